@@ -1,0 +1,1 @@
+"""Readers of outside formats and libraries. Each one returns a `Model`."""

@@ -1,0 +1,1 @@
+"""The minimum of a polynomial over finitely many sites."""

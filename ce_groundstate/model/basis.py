@@ -1,0 +1,59 @@
+"""Site functions, and polynomials written in them.
+
+One basis serves the whole package: the Helmert contrasts. On a site with m species, function
+a = 1 .. m-1 is 1 for the species below a, -a for species a, and 0 above it. They are integers,
+centred and orthogonal, and on a binary site the only one is the spin (+1, -1).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache
+
+import numpy as np
+
+Factor = tuple[int, int, int, int, int]
+"""A site (i, j, k, p) and the index a >= 1 of a site function."""
+
+Monomial = tuple[Factor, ...]
+"""A product of site functions on different sites. The empty one is the constant."""
+
+
+@cache
+def site_functions(radix: int) -> np.ndarray:
+    """The matrix whose entry [a, s] is function a at species s. Row 0 is the constant."""
+    functions = np.tril(np.ones((radix, radix), dtype=np.int64), -1) - np.diag(np.arange(radix))
+    functions[0] = 1
+    functions.setflags(write=False)
+    return functions
+
+
+@cache
+def dual_functions(radix: int) -> np.ndarray:
+    """The matrix that takes a site's values, by species, to coefficients of `site_functions`."""
+    functions = site_functions(radix)
+    return functions / (functions**2).sum(axis=1, keepdims=True)
+
+
+def anchor(factors: Iterable[tuple[int, ...]]) -> Monomial:
+    """The one translate of a monomial whose first factor lies in the cell at the origin."""
+    ordered = sorted(factors)
+    if not ordered:
+        return ()
+    x, y, z = ordered[0][:3]
+    return tuple((i - x, j - y, k - z, p, a) for i, j, k, p, a in ordered)
+
+
+def expand_table(table: np.ndarray) -> np.ndarray:
+    """Coefficients, by function index, of a cluster's energies given by species index."""
+    for axis, radix in enumerate(table.shape):
+        table = np.moveaxis(np.tensordot(dual_functions(radix), table, (1, axis)), 0, axis)
+    return table
+
+
+def largest_value(monomial: Monomial) -> int:
+    """The largest absolute value that a monomial takes."""
+    value = 1
+    for factor in monomial:
+        value *= factor[4]
+    return value

@@ -1,0 +1,112 @@
+"""Supercells and the periodic orderings on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from .lattice import Lattice, Matrix, as_matrix
+
+
+def hermite_normal_form(vectors: object) -> Matrix:
+    """The lower triangular basis of the lattice that integer row vectors of rank 3 generate."""
+    rows = [[int(x) for x in row] for row in np.asarray(vectors)]
+    basis: list[list[int]] = []
+    for column in (2, 1, 0):
+        while len(live := sorted((r for r in rows if r[column]), key=lambda r: abs(r[column]))) > 1:
+            for row in live[1:]:
+                times = row[column] // live[0][column]
+                row[:] = [x - times * y for x, y in zip(row, live[0], strict=True)]
+        if not live:
+            raise ValueError("the vectors span no volume")
+        rows = [row for row in rows if row is not live[0]]
+        pivot = live[0] if live[0][column] > 0 else [-x for x in live[0]]
+        for row in basis:
+            times = row[column] // pivot[column]
+            row[:] = [x - times * y for x, y in zip(row, pivot, strict=True)]
+        basis.insert(0, pivot)
+    return tuple(map(tuple, basis))
+
+
+def cell_count(supercell: Matrix) -> int:
+    """The number of lattice cells in a supercell in Hermite normal form."""
+    return supercell[0][0] * supercell[1][1] * supercell[2][2]
+
+
+def cells_of(supercell: Matrix) -> np.ndarray:
+    """The cells (i, j, k) below the diagonal of a Hermite normal form, k fastest."""
+    return np.indices([supercell[n][n] for n in range(3)]).reshape(3, -1).T
+
+
+def sites_of(supercell: Matrix, size: int) -> np.ndarray:
+    """The sites (i, j, k, p) of a supercell, in the order of an occupation."""
+    return np.indices([supercell[n][n] for n in range(3)] + [size]).reshape(4, -1).T
+
+
+def site_index(supercell: Matrix, size: int, sites: np.ndarray) -> np.ndarray:
+    """Where any sites (..., 4) of the infinite lattice fall in `sites_of`."""
+    (a, _, _), (b, c, _), (d, e, f) = supercell
+    times, k = np.divmod(sites[..., 2], f)
+    again, j = np.divmod(sites[..., 1] - times * e, c)
+    i = (sites[..., 0] - times * d - again * b) % a
+    return ((i * c + j) * f + k) * size + sites[..., 3]
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """A periodic occupation of the infinite lattice.
+
+    Attributes
+    ----------
+    supercell
+        The periods as rows, in lattice vectors and in Hermite normal form.
+    occupation
+        For each site of `sites_of`, the index of its species in that sublattice's list.
+    """
+
+    supercell: Matrix
+    occupation: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "supercell", as_matrix(self.supercell))
+        object.__setattr__(self, "occupation", tuple(np.asarray(self.occupation).tolist()))
+
+    @property
+    def sites(self) -> np.ndarray:
+        """The site (i, j, k, p) of each entry of `occupation`."""
+        return sites_of(self.supercell, self._size)
+
+    @property
+    def _size(self) -> int:
+        return len(self.occupation) // cell_count(self.supercell)
+
+    def at(self, sites: np.ndarray) -> np.ndarray:
+        """The species index on any sites (..., 4) of the infinite lattice."""
+        return np.asarray(self.occupation)[site_index(self.supercell, self._size, sites)]
+
+    def translates(self, sites: np.ndarray) -> np.ndarray:
+        """`at` for every translate of the sites within the supercell, along a new first axis."""
+        shifts = sites_of(self.supercell, 1)
+        return self.at(shifts.reshape(-1, *[1] * (sites.ndim - 1), 4) + sites)
+
+    def on(self, supercell: Matrix) -> Ordering:
+        """The same occupation in another of its supercells."""
+        return Ordering(supercell, tuple(self.at(sites_of(supercell, self._size))))
+
+    def primitive(self) -> Ordering:
+        """The same occupation in its smallest supercell."""
+        unchanged = (self.translates(self.sites) == self.occupation).all(axis=1)
+        if unchanged.sum() == 1:
+            return self
+        periods = cells_of(self.supercell)[unchanged]
+        return self.on(hermite_normal_form(np.vstack([self.supercell, periods])))
+
+    def fractions(self, lattice: Lattice) -> tuple[Fraction, ...]:
+        """Each species' share of the active sites, in the order of `Lattice.names`."""
+        names = lattice.name_index[
+            np.arange(lattice.size), np.reshape(self.occupation, (-1, lattice.size))
+        ]
+        counts = np.bincount(names.ravel(), minlength=len(lattice.names))
+        return tuple(Fraction(int(count), names.size) for count in counts)

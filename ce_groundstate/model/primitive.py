@@ -1,0 +1,75 @@
+"""Reducing a model that was written in a cell larger than it needs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import permutations
+
+import numpy as np
+
+from .basis import Monomial, anchor
+from .lattice import IDENTITY, Lattice
+from .ordering import hermite_normal_form
+from .symmetry import SYMMETRY_TOLERANCE, invariant_subgroup, space_group
+
+
+def shorten(basis: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """A right-handed basis of short vectors for the lattice of integer rows `basis` in `cell`."""
+    basis = np.array(basis, dtype=np.int64)
+    changed = True
+    while changed:
+        changed = False
+        for a, b, c in permutations(range(3)):
+            for step in (basis[b], basis[b] + basis[c], basis[b] - basis[c]):
+                ratio = (basis[a] @ cell) @ (step @ cell) / np.sum((step @ cell) ** 2)
+                if abs(ratio) > 0.5 + 1e-6:
+                    basis[a] -= round(ratio) * step
+                    changed = True
+    return basis if np.linalg.det(basis @ cell) > 0 else -basis
+
+
+def reduce_to_primitive(
+    lattice: Lattice, terms: Mapping[Monomial, float]
+) -> tuple[Lattice, Mapping[Monomial, float]]:
+    """The same model in the smallest cell whose translations keep the Hamiltonian."""
+    if lattice.size == 1:
+        return lattice, terms
+    shifts = [op for op in space_group(lattice) if op.rotation == IDENTITY]
+    shifts = invariant_subgroup(shifts, terms)
+    count = len(shifts)
+    if count == 1:
+        return lattice, terms
+
+    cell, positions = np.array(lattice.cell), np.array(lattice.positions)
+    vectors = [np.add(op.images[0][:3], positions[op.images[0][3]] - positions[0]) for op in shifts]
+    generators = np.rint(count * np.vstack([np.eye(3), vectors]))
+    basis = shorten(np.array(hermite_normal_form(generators)), cell) / count
+    old_cell = np.rint(np.linalg.inv(basis)).astype(np.int64)
+    positions = positions @ old_cell
+
+    first = [min(op.images[p][3] for op in shifts) for p in range(lattice.size)]
+    kept = sorted(set(first))
+    offsets = np.rint(positions - positions[first]).astype(np.int64)
+    reduced: dict[Monomial, float] = defaultdict(float)
+    for monomial, value in terms.items():
+        factors = (
+            (*(np.dot(f[:3], old_cell) + offsets[f[3]]).tolist(), kept.index(first[f[3]]), f[4])
+            for f in monomial
+        )
+        reduced[anchor(factors)] += value / count
+
+    spectators: list[tuple[str, np.ndarray]] = []
+    for name, old in lattice.spectators:
+        at = np.dot(old, old_cell) % 1
+        apart = ((at - other + 0.5) % 1 - 0.5 for _, other in spectators)
+        if all(np.linalg.norm(d @ basis @ cell) > 4 * SYMMETRY_TOLERANCE for d in apart):
+            spectators.append((name, at))
+    primitive = Lattice(
+        species=tuple(lattice.species[p] for p in kept),
+        cell=tuple(basis @ cell),
+        positions=tuple(positions[kept]),
+        spectators=tuple((name, tuple(at)) for name, at in spectators),
+        source_cell=tuple(np.dot(lattice.source_cell, old_cell)),
+    )
+    return primitive, reduced

@@ -1,0 +1,1 @@
+"""Certificates and their checker. Of this package, only `model` is imported here."""

@@ -1,0 +1,1 @@
+"""Converging the two bounds."""

@@ -1,0 +1,1 @@
+"""The upper bound: periodic orderings, from supercells and from tiling."""
