@@ -1,0 +1,100 @@
+"""The public model: a Hamiltonian that takes structures and can be saved."""
+
+from __future__ import annotations
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from monty.json import MSONable
+
+from ..model.hamiltonian import Hamiltonian
+
+if TYPE_CHECKING:
+    from ase import Atoms
+    from pymatgen.core import Structure
+
+
+class Model(Hamiltonian, MSONable):
+    """A cluster expansion on the infinite lattice, as `load` and `from_structure` return it.
+
+    Models are immutable, compare by value, and survive `save`, monty and pickle bit for bit.
+
+    Attributes
+    ----------
+    lattice
+        The primitive cell, its active sites and the species each allows.
+    terms
+        The coefficient in eV of each product of site functions.
+    ewald
+        The factor on the Ewald energy of the species' oxidation states, or 0.
+    """
+
+    def energy(
+        self,
+        structure: Structure | Atoms,
+        *,
+        max_displacement: float | None = None,
+        max_strain: float | None = None,
+    ) -> float:
+        """The energy of an ordered structure.
+
+        Parameters
+        ----------
+        structure
+            It may be rotated, shifted, in any cell, and slightly strained or relaxed.
+            Vacancies may be left out or given as ``X``.
+        max_displacement
+            How far an atom may lie from its site, in angstrom. The default is 0.3 of the
+            shortest distance between two sites for one element, and at most 1.
+        max_strain
+            The largest relative change of length in any direction. The default is 0.12.
+
+        Returns
+        -------
+        float
+            The energy in eV per active site, on the fit's own energy zero.
+
+        Raises
+        ------
+        InputError
+            If the structure does not map onto the lattice.
+        """
+        from .mapping import to_ordering
+
+        ordering = to_ordering(
+            self, structure, max_displacement=max_displacement, max_strain=max_strain
+        )
+        return float(self.energy_of(ordering))
+
+    def save(self, path: str | PathLike[str]) -> None:  # type: ignore[override]
+        """Write the model as a JSON model file, which `load` reads back unchanged.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+        """
+        from .model_file import write_model_file
+
+        write_model_file(self, path)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The content of the model file, with the two keys that monty needs."""
+        from .model_file import model_data
+
+        return {"@module": Model.__module__, "@class": Model.__name__, **model_data(self)}
+
+    @classmethod
+    def from_dict(cls, d: dict[str, Any]) -> Model:
+        """The model that `as_dict` described, with its cell, species and terms as they were."""
+        from .model_file import read_model_file
+
+        return read_model_file(d, "The saved model")
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(dict.fromkeys("/".join(names) for names in self.lattice.species))
+        sites, terms = self.lattice.size, len(self.terms)
+        return (
+            f"<Model {kinds}: {self.dimension}D, {sites} active site{'s' * (sites != 1)}, "
+            f"{terms} term{'s' * (terms != 1)}{', Ewald' * bool(self.ewald)}>"
+        )

@@ -1,0 +1,84 @@
+"""Orderings as pymatgen structures."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..model.geometry import cartesian
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import VACANCY
+from ..model.ordering import Ordering, cells_of
+from ..model.primitive import shorten
+from .species import element_of, pymatgen_species, stand_in_elements
+
+if TYPE_CHECKING:
+    from pymatgen.core import Structure
+
+__all__ = ["NAME_PROPERTY", "element_of", "require_geometry", "to_structure"]
+
+NAME_PROPERTY = "species_name"
+"""The site property that tells apart species which pymatgen cannot, such as Fe_up and Fe_down."""
+
+
+def require_geometry(model: Hamiltonian) -> None:
+    """Raise `InputError` if the model does not say where its sites are."""
+    if model.lattice.cell is None:
+        raise InputError(
+            "This model has no geometry, so it has no structures. Pass a Structure with its sites "
+            'to load(..., structure=...), or give "cell" and each site\'s "position" in the '
+            "model file."
+        )
+
+
+def to_structure(model: Hamiltonian, ordering: Ordering, *, stand_ins: bool = False) -> Structure:
+    """The atoms of an ordering, in the model's own orientation.
+
+    Parameters
+    ----------
+    model
+        A model with a geometry.
+    ordering
+        The occupation. Its supercell is kept, but given short, right-handed vectors.
+    stand_ins
+        Put unused elements in place of abstract species, which POSCAR, CIF and ASE cannot hold.
+        By default they become `DummySpecies`. `Model.energy` understands both.
+
+    Returns
+    -------
+    Structure
+        Spectators are kept and vacancies removed. Each element's sites form one block.
+    """
+    from pymatgen.core import Element, Structure
+
+    require_geometry(model)
+    lattice = model.lattice
+    cell = np.array(lattice.cell)
+    sites = ordering.sites
+    names = [lattice.species[p][s] for p, s in zip(sites[:, 3], ordering.occupation, strict=True)]
+    positions = list(cartesian(lattice, sites))
+    cells = cells_of(ordering.supercell)
+    for name, at in lattice.spectators:
+        names += [name] * len(cells)
+        positions += list((cells + at) @ cell)
+
+    species = dict(pymatgen_species(lattice))
+    if stand_ins:
+        species |= {name: Element(symbol) for name, symbol in stand_in_elements(lattice).items()}
+    symbols = [kind.symbol for kind in species.values()]
+    rank = {name: (symbols.index(symbols[n]), n) for n, name in enumerate(species)}
+    kept = sorted(
+        (n for n, name in enumerate(names) if name != VACANCY), key=lambda n: rank[names[n]]
+    )
+
+    vectors = shorten(np.array(ordering.supercell), cell) @ cell
+    fractional = np.array(positions)[kept] @ np.linalg.inv(vectors)
+    alike = len(set(map(str, species.values()))) < len(species)
+    return Structure(
+        vectors + 0.0,  # no -0.0 in the files
+        [species[names[n]] for n in kept],
+        fractional.round(14) % 1,
+        site_properties={NAME_PROPERTY: [names[n] for n in kept]} if alike else None,
+    )
