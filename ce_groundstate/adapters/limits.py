@@ -19,6 +19,9 @@ MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 512 * 2**20
 """The contents of a compressed file, or all members of an archive together."""
 
+MAX_LINES = 500_000
+"""In a file that is read line by line. The clusters.out of 250 ECIs has about 2000."""
+
 MAX_CLUSTER_SITES = 12
 """Real fits reach 7."""
 

@@ -25,6 +25,7 @@ from . import limits
 PathLike = str | os.PathLike[str]
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\x00": lzma}
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -42,7 +43,9 @@ _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 # What word processors and web pages put into text that was pasted from them.
 _TYPOGRAPHY = str.maketrans(
-    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
+    dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
+    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}", " ")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 
 
@@ -73,6 +76,17 @@ def read_bytes(path: PathLike) -> bytes:
             limits.check_unpacked_size(len(data), str(path))
             break
     return data
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """The file called `name` in a folder, or else a compressed copy of it."""
+    paths = (folder / (name + suffix) for suffix in ("", *_COMPRESSED_SUFFIXES))
+    return next((path for path in paths if os.path.isfile(path)), None)
+
+
+def plain_name(path: Path) -> str:
+    """The name of a file without the suffix of its compression."""
+    return path.stem if path.suffix in _COMPRESSED_SUFFIXES else path.name
 
 
 def read_text(path: PathLike, *, strict: bool = True) -> str:
@@ -233,16 +247,27 @@ class Line:
 
 def read_lines(path: PathLike) -> list[Line]:
     """The lines of a file that hold something. A ``#`` starts a comment."""
+    content = read_text(path, strict=False)
+    if content.count("\n") > limits.MAX_LINES:
+        raise InputError(
+            f"{path} has more than the limit of {limits.MAX_LINES:,} lines. "
+            "Check that it is the right file."
+        )
     lines = []
-    for number, raw in enumerate(read_text(path, strict=False).split("\n"), start=1):
+    for number, raw in enumerate(content.split("\n"), start=1):
         text = raw.partition("#")[0]
         if _UNDECODED in text:
             raise _undecoded(str(path), number)
-        if text := unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY)).strip():
+        if text := tidy(text).strip():
             lines.append(Line(str(path), number, text))
     if not lines:
         raise InputError(f"{path} holds only comments. Check that it is the right file.")
     return lines
+
+
+def tidy(text: str) -> str:
+    """Text with plain minus signs and spaces in place of typographic ones."""
+    return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def is_number(token: str) -> bool:

@@ -1,0 +1,150 @@
+"""The two ways in: a model from any fit, and a structure from any structure file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..exceptions import InputError
+from .atat import read_atat
+from .casm import read_casm
+from .detect import Fit, find_fit
+from .model import Model
+from .model_file import read_model_file
+from .paper import read_paper
+from .structure_file import load_structure
+from .text import PathLike, read_json
+
+if TYPE_CHECKING:
+    from ase import Atoms
+    from pymatgen.core import Structure
+
+__all__ = ["load", "load_structure"]
+
+_EXAMPLE = "example:"
+_EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+_FORMAT_OF_OPTION = {"energy_per": "icet", "structure": "J_in.in", "species": "J_in.in"}
+
+
+def load(
+    source: object,
+    *,
+    energy_per: str | float | None = None,
+    structure: Structure | Atoms | PathLike | None = None,
+    species: Sequence[str] | Sequence[Sequence[str]] | None = None,
+) -> Model:
+    """Read a cluster expansion. No code from a file is run.
+
+    Parameters
+    ----------
+    source
+        The path of a fit from icet, smol, ATAT, CASM or maxsat-ising, or of a model file. It may
+        be the folder, or any one file of a fit that has several. It may also be a smol or icet
+        ``ClusterExpansion``, a `Model`, or ``"example:naxnio2"``.
+    energy_per
+        For icet: what the fitted energies were divided by. ``"site"`` (the default, and icet's
+        convention) counts every site, ``"active_site"`` those that allow several species, and
+        ``"cell"`` primitive cells. A number is the count of such units in one primitive cell.
+    structure
+        For a J_in.in: the crystal to put it on, or the path of a structure file. Its cell vectors
+        are i, j and k, and its partly occupied sites are p = 1, 2, ... in order. The species of
+        a site are t = 0, 1, ... in order, with a vacancy first. If every site is ordered, each
+        is a site p that is either vacant (t = 0) or filled (t = 1).
+    species
+        For a J_in.in: the names of t = 0, 1, ..., as one list or one list for each p. They take
+        the place of ``A``, ``B``, ... or of the names in `structure`.
+
+    Returns
+    -------
+    Model
+        The fit in its primitive cell, with energies in eV per active site.
+
+    Raises
+    ------
+    InputError
+        If the fit cannot be read. The message gives the file, the cause and the remedy.
+
+    Examples
+    --------
+    >>> load("example:naxnio2").lattice.size
+    1
+    """
+    given = {"energy_per": energy_per, "structure": structure, "species": species}
+    options = {name: value for name, value in given.items() if value is not None}
+    if isinstance(source, str | os.PathLike):
+        fit = find_fit(_path(os.fsdecode(source)))
+        _check_options(options, fit.format, str(fit.path))
+        return _read(fit, options)
+    if isinstance(source, Model):
+        _check_options(options, "a Model", "the source")
+        return source
+    return _convert(source, options)
+
+
+def _path(name: str) -> Path:
+    if not name.strip() or "\0" in name:
+        raise InputError(f"{name!r} is not a path. Give the file or the folder of a fit.")
+    if not name.startswith(_EXAMPLE):
+        return Path(os.path.expanduser(name))
+    examples = {_EXAMPLE + path.stem: path for path in sorted(_EXAMPLES.glob("*.json"))}
+    if name not in examples:
+        raise InputError(f"There is no {name}. The examples are: {', '.join(examples)}.")
+    return examples[name]
+
+
+def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
+    for name in options:
+        if _FORMAT_OF_OPTION[name] != kind:
+            raise InputError(
+                f"{name} applies only to {_FORMAT_OF_OPTION[name]} fits, and {source} is not one "
+                f"({kind}). Leave the option out."
+            )
+
+
+def _read(fit: Fit, options: dict[str, Any]) -> Model:
+    match fit.format:
+        case "ATAT":
+            return read_atat(fit.path.parent)
+        case "CASM":
+            return read_casm(fit.path)
+        case "J_in.in":
+            if isinstance(options.get("structure"), str | os.PathLike):
+                options = options | {"structure": load_structure(options["structure"])}
+            return read_paper(fit.path, **options)
+        case "icet":
+            from .icet import read_icet
+
+            return read_icet(fit.path, **options)
+        case "smol":
+            from .smol import read_smol
+
+            # A workspace may hold NaN in its training data, which is never read.
+            return read_smol(read_json(fit.path, allow_nan=True), str(fit.path))
+        case "model file":
+            return read_model_file(read_json(fit.path), str(fit.path))
+
+
+def _convert(source: object, options: dict[str, Any]) -> Model:
+    # By name, so that neither library is imported for the sake of the other.
+    libraries = {
+        kind.__module__.partition(".")[0]
+        for kind in type(source).__mro__
+        if kind.__name__ == "ClusterExpansion"
+    }
+    if "icet" in libraries:
+        from .icet import from_icet
+
+        _check_options(options, "icet", "the source")
+        return from_icet(source, **options)
+    if "smol" in libraries:
+        from .smol import from_smol
+
+        _check_options(options, "smol", "the source")
+        return from_smol(source)
+    raise InputError(
+        f"load cannot read a {type(source).__name__}. Give a path, or a ClusterExpansion from smol "
+        "or icet. For a Structure with ECIs, use from_structure."
+    )
