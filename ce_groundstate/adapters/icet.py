@@ -13,7 +13,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..model.hamiltonian import Table
-from ..model.lattice import VACANCY, Lattice
+from ..model.lattice import VACANCY, Lattice, Site
 from ..model.ordering import Ordering, sites_of
 from . import limits
 from .icet_file import IcetFit, read_fit
@@ -121,10 +121,14 @@ def _model(space: ClusterSpace, parameters: Any, energy_per: str | float, source
         tables = list(_tables(space, np.array(values), active, source))
         _compare_with_icet(space, np.array(values), active, tables)
         moved = (
-            ([(*np.dot(site[:3], change), site[3]) for site in sites], units * table)
+            ([_site(np.dot(site[:3], change), site[3]) for site in sites], units * table)
             for sites, table in tables
         )
         return Model.from_tables(lattice, moved)
+
+
+def _site(cell: np.ndarray, p: int) -> Site:
+    return round(cell[0]), round(cell[1]), round(cell[2]), p
 
 
 def _users_cell(space: ClusterSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -199,7 +203,7 @@ def _tables(
             sites = cluster.lattice_sites
             # Each contraction takes the first axis and appends the new one, so order is kept.
             table = reduce(lambda t, s: np.tensordot(t, functions[s.index], (0, 0)), sites, weights)
-            yield [(*map(round, s.unitcell_offset), active.index(s.index)) for s in sites], table
+            yield [_site(s.unitcell_offset, active.index(s.index)) for s in sites], table
 
 
 def _compare_with_icet(

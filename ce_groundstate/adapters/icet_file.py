@@ -137,7 +137,7 @@ def _check_cutoffs(cutoffs: list[float], density: float, source: str) -> None:
             )
 
 
-def _step(step: list[Any]) -> tuple[str, Any]:
+def _step(step: Any) -> tuple[str, Any]:
     """One entry of the history. Before icet could merge orbits, it was a bare list of them."""
     action, orbits = step if step and isinstance(step[0], str) else ("prune", step)
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..model.basis import Monomial, anchor
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import IDENTITY, Lattice, Site, charge
+from ..model.lattice import IDENTITY, VACANCY, Lattice, Site, charge
 from . import limits
 from .model import Model
 from .orbits import ClusterSum, Orbits, check_cluster, check_sites_apart, shell_cluster_size
@@ -130,6 +130,9 @@ def _lattice(data: dict[str, Any], source: str) -> Lattice:
             with at(f"{source}, {key}[{n}]"):
                 _check_keys(site, ("species", "position"), required=("species",))
                 allowed = names(site["species"], '"species"')
+                for name in allowed if "clusters" in data else ():
+                    if name != VACANCY and name.lower() in ("va", "vac", "vacancy"):
+                        raise InputError(f'{name} is no element. Write a vacancy as "{VACANCY}".')
                 if ("position" in site) != (cell is not None):
                     raise InputError('give a "cell" and every "position", or none of them.')
                 position = tuple(numbers(site.get("position", (0, 0, 0)), (3,), '"position"'))

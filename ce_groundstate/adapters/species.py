@@ -76,7 +76,7 @@ def pymatgen_species(lattice: Lattice) -> dict[str, Element | Species | DummySpe
         spin = float(match[1]) if (match := _SPIN.search(name)) else None
         if element is None:
             symbol = charged[1] if charged else name
-            if any(Element.is_valid_symbol(symbol[:n]) for n in (1, 2)):
+            while any(Element.is_valid_symbol(symbol[:n].title()) for n in (1, 2)):
                 symbol = f"X{symbol}"  # pymatgen refuses a dummy that starts like an element
             species[name] = DummySpecies(symbol, state, spin=spin)
         elif charged or spin is not None:
@@ -91,7 +91,7 @@ def name_of(species: Element | Species | DummySpecies) -> str:
     from pymatgen.core import DummySpecies
 
     if isinstance(species, DummySpecies):
-        if type(species).__name__ == "Vacancy" or species.symbol in ("X", "vacA"):
+        if type(species).__name__ == "Vacancy" or species.symbol == "X":
             return VACANCY
         if not species.oxi_state and species.spin is None:
             return species.symbol

@@ -27,9 +27,8 @@ def require_geometry(model: Hamiltonian) -> None:
     """Raise `InputError` if the model does not say where its sites are."""
     if model.lattice.cell is None:
         raise InputError(
-            "This model has no geometry, so it has no structures. Pass a Structure with its sites "
-            'to load(..., structure=...), or give "cell" and each site\'s "position" in the '
-            "model file."
+            "This model has no geometry, so it has no structures. For a J_in.in, pass the crystal "
+            'as load(..., structure=...). In a model file, give "cell" and each "position".'
         )
 
 

@@ -1,0 +1,75 @@
+"""The atoms of a Structure or an Atoms object, and the species of a model that each may be."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import InputError
+from ..model.lattice import Lattice
+from .species import pymatgen_species, stand_in_elements
+from .structures import NAME_PROPERTY
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a structure says about one atom. Whatever it leaves open is None."""
+
+    symbol: str
+    charge: float | None = None
+    spin: float | None = None
+    name: str | None = None
+
+    def __str__(self) -> str:
+        return self.symbol + (f" ({self.charge:+g})" if self.charge else "")
+
+
+def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
+    """The cell, the Cartesian positions and the kind of each atom. ``X`` is left in."""
+    from ase import Atoms
+    from pymatgen.core import IStructure
+
+    if isinstance(structure, IStructure):
+        if not structure.is_ordered:
+            raise InputError("The structure has partly occupied sites. Give an ordered one.")
+        cell, positions = structure.lattice.matrix, [site.coords for site in structure]
+        kinds = [_kind(site.specie, site.properties.get(NAME_PROPERTY)) for site in structure]
+    elif isinstance(structure, Atoms):
+        cell, positions = structure.cell[:], list(structure.positions)
+        charges, names = (
+            structure.arrays[key].tolist() if key in structure.arrays else [None] * len(structure)
+            for key in ("oxi_states", NAME_PROPERTY)
+        )
+        rows = zip(structure.get_chemical_symbols(), charges, names, strict=True)
+        kinds = [Kind(symbol, charge, name=name) for symbol, charge, name in rows]
+    else:
+        raise InputError(
+            f"Expected a pymatgen Structure or ASE Atoms, not {type(structure).__name__}. Read a "
+            "file with Structure.from_file or ase.io.read first."
+        )
+    if not (np.isfinite(cell).all() and np.isfinite(positions).all()):
+        raise InputError("The structure has a coordinate that is not finite. Check its source.")
+    if abs(np.linalg.det(cell)) < 1e-6:
+        raise InputError("The structure's cell has no volume. Give it three cell vectors.")
+    return np.array(cell), np.reshape(positions, (-1, 3)), kinds
+
+
+def _kind(species: Any, name: str | None) -> Kind:
+    symbol = "X" if type(species).__name__ == "Vacancy" else species.symbol
+    return Kind(symbol, getattr(species, "oxi_state", None), getattr(species, "spin", None), name)
+
+
+def possible_names(lattice: Lattice, kind: Kind) -> list[str]:
+    """The model's species, spectators included, that nothing about an atom contradicts."""
+    species, stand_ins = pymatgen_species(lattice), stand_in_elements(lattice)
+    names = []
+    for name, own in species.items():
+        theirs = _kind(own, name)
+        if kind.symbol in (theirs.symbol, stand_ins.get(name)) and all(
+            a is None or b is None or abs(a - b) < 0.01
+            for a, b in ((kind.charge, theirs.charge), (kind.spin, theirs.spin))
+        ):
+            names.append(name)
+    return [kind.name] if kind.name is not None and kind.name in names else names
