@@ -32,6 +32,9 @@ MAX_STRAIN = 0.12
 _TIE = 2e-3
 """Misfits this close are one fit seen in two settings, and the less rotated setting is kept."""
 
+_MAX_CELLS = 500_000
+"""Model cells in a cube of the longest cell vector. The vectors of more would fill the memory."""
+
 _CLOSE = 0.1
 """With atoms this near their sites, relative to their spacing, no wider search is needed."""
 
@@ -167,17 +170,28 @@ class _Search:
         rows = {kind: list(map(bool, choices)) for kind, choices in self.choices.items()}
         self.suits = np.array([rows[k] for k in self.kinds], bool).reshape(-1, len(host.allowed))
         self.cell = shorten(np.eye(3), cell) @ cell
+        lengths = np.linalg.norm(self.cell, axis=1)
+        if lengths.max() ** 3 > _MAX_CELLS * abs(np.linalg.det(host.cell)):
+            raise InputError(
+                f"The structure's cell is {lengths.max():.0f} A long, which is too large to map. "
+                "Check that lengths are in angstrom."
+            )
         self.fractional = positions[self.numbers] @ np.linalg.inv(self.cell)
         self._miss: tuple[float, str] = (np.inf, "")
 
     @property
     def failure(self) -> str:
         """Why the best attempt was not good enough."""
+        counts = " ".join(f"{k}{n}" for k, n in Counter(k.symbol for k in self.kinds).items())
+        if self._miss[0] > 2 * _CLOSE and (size := self._unfilled_size()):
+            return (
+                f"its cell is that of {size} model cells, but its atoms ({counts or 'none'}) "
+                "cannot fill their sites. Check for a missing or extra atom, spectators included."
+            )
         if self._miss[1]:
             return self._miss[1]
         frames = [frame for frame in self.host.frames if self._sizes(frame, 0.5)]
         if not frames:
-            counts = " ".join(f"{k}{n}" for k, n in Counter(k.symbol for k in self.kinds).items())
             return (
                 f"its atoms ({counts or 'none'}) cannot fill the sites of a supercell of about its "
                 "volume. Check its composition, spectators included, and that lengths are in A."
@@ -195,6 +209,14 @@ class _Search:
             f"max_strain is {self.max_strain:.1%}, and its cell ({lengths} A) needs {amount} to "
             "become a supercell. Check that it has this lattice, or raise max_strain."
         )
+
+    def _unfilled_size(self) -> int:
+        """The size of the supercell that the cell plainly is, if the atoms do not suit it, or 0."""
+        size = round(abs(np.linalg.det(self.cell) / np.linalg.det(self.host.cell)))
+        if not size or size in self._sizes(self.host.frames[0], self.max_strain):
+            return 0
+        cell = self.host.short @ self.host.cell
+        return size if len(matching_supercells(self.cell, cell, [size], 0.01, 0.01)[0]) else 0
 
     def _sizes(self, frame: np.ndarray, strain: float) -> list[int]:
         """The numbers of frame cells that suit the structure's volume and its atoms."""

@@ -79,6 +79,7 @@ def test_the_redundant_potts_basis():
     assert_agrees(ce, read_smol(saved(ce), "fit.mson"))
 
 
+@pytest.mark.filterwarnings("ignore:All bit combos")
 def test_a_pruned_fit_inside_saved_work_is_read_without_smol(tmp_path, monkeypatch):
     ce = expansion(ClusterSubspace.from_cutoffs(HOSTS["sublattices"], CUTOFFS))
     size = len(ce.coefs)
