@@ -12,7 +12,7 @@ from typing import Any, Literal
 from ..exceptions import InputError
 from . import atat, casm, paper
 from .model_file import FORMAT
-from .text import find_file, plain_name, read_bytes, read_json, read_text
+from .text import find_file, list_files, plain_name, read_bytes, read_json, read_text
 
 Format = Literal["ATAT", "CASM", "icet", "smol", "J_in.in", "model file"]
 
@@ -29,7 +29,7 @@ _PAPER_START = re.compile(r"\s*(constant|cluster)\b", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Fit:
-    """A fit on disk: its format, and the file to read (for ATAT, eci.out)."""
+    """A fit on disk: its format, and the file to read (for ATAT, any of the three)."""
 
     format: Format
     path: Path
@@ -43,20 +43,22 @@ def find_fit(path: Path) -> Fit:
         read_bytes(path)  # raises the error that says why
     name = plain_name(path)
     if name in atat.FILES:
-        return Fit("ATAT", _unshadowed(path))
-    if name == paper.FILES[1]:
-        return Fit(
-            "J_in.in", find_file(path.parent, paper.FILES[0]) or path.parent / paper.FILES[0]
-        )
+        _check_unshadowed(path, name)
+        return Fit("ATAT", path)
+    if name == paper.FILES[1].lower():
+        _check_unshadowed(path, paper.FILES[1])
+        clusters = find_file(path.parent, paper.FILES[0])
+        return Fit("J_in.in", clusters or path.parent / paper.FILES[0])
     if name in ("prim.json", "basis.json"):
+        _check_unshadowed(path, name)
         return _casm_fit_of(path)
     return Fit(_format_of(path), path)
 
 
-def _unshadowed(path: Path) -> Path:
-    if (other := find_file(path.parent, plain_name(path))) != path:
-        raise InputError(f"{path} and {other} are both there, and may differ. Remove one of them.")
-    return path
+def _check_unshadowed(path: Path, name: str) -> None:
+    """Readers look for their files by name, and must come back to the one that was given."""
+    if (other := find_file(path.parent, name)) and not other.samefile(path):
+        raise InputError(f"{path} and {other} may differ. Keep only one of them there.")
 
 
 def _only(fits: list[Fit], place: Path) -> Fit:
@@ -72,24 +74,17 @@ def _only(fits: list[Fit], place: Path) -> Fit:
 
 
 def _fits_in(folder: Path) -> Iterator[Fit]:
-    try:
-        # Hidden files include the "._fit.ce" that macOS leaves beside each file it copies.
-        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
-    except OSError as error:
-        raise InputError(
-            f"{folder} cannot be listed: {error.strerror}. Check its permissions."
-        ) from None
-    for path in filter(os.path.isfile, paths):
+    for path in list_files(folder):
         name = plain_name(path)
         if name == atat.FILES[2]:
             yield Fit("ATAT", path)
-        elif name == paper.FILES[0]:
+        elif name == paper.FILES[0].lower():
             yield Fit("J_in.in", path)
         elif name == "eci.json":
             yield Fit("CASM", path)
-        elif name.lower().endswith((".ce", ".mson")):
-            yield Fit("icet" if name.lower().endswith(".ce") else "smol", path)
-        elif name.lower().endswith(".json") and (found := _json_fit(path)):
+        elif name.endswith((".ce", ".mson")):
+            yield Fit("icet" if name.endswith(".ce") else "smol", path)
+        elif name.endswith(".json") and (found := _json_fit(path)):
             yield Fit(found, path)
     for path in sorted(folder.glob("cluster_expansions/clex.*/*/*/*/eci.*/eci.json")):
         yield Fit("CASM", path)
@@ -128,7 +123,7 @@ def _casm_fit_of(path: Path) -> Fit:
 
 
 def _format_of(path: Path) -> Format:
-    name = plain_name(path).lower()
+    name = plain_name(path)
     if name.endswith(".ce") or read_bytes(path)[257:262] == b"ustar":
         return "icet"
     text = read_text(path, strict=False)

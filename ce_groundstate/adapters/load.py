@@ -145,6 +145,6 @@ def _convert(source: object, options: dict[str, Any]) -> Model:
         _check_options(options, "smol", "the source")
         return from_smol(source)
     raise InputError(
-        f"load cannot read a {type(source).__name__}. Give a path, or a ClusterExpansion from smol "
-        "or icet. For a Structure with ECIs, use from_structure."
+        f"load cannot read an object of type {type(source).__name__}. Give a path, or a "
+        "ClusterExpansion from smol or icet. For a Structure with ECIs, use from_structure."
     )

@@ -23,7 +23,7 @@ from ..model.lattice import Site
 from . import limits
 from .model import Model
 from .paper_lattice import paper_lattice
-from .text import Line, PathLike, find_file, quote, read_lines
+from .text import Line, PathLike, find_file, list_files, plain_name, quote, read_lines
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -76,7 +76,7 @@ def read_paper(
     radices = lattice.radices.tolist()
     entries = sum(math.prod(radices[site[3]] for site in cluster.species) for cluster in clusters)
     limits.check_table_entries(entries, str(path))
-    absent = -1.0 if _uses_spins(find_file(Path(path).parent, FILES[1])) else 0.0
+    absent = -1.0 if _uses_spins(_config(Path(path))) else 0.0
     tables: list[Table] = [([], np.array(constant * lattice.size))]
     tables += (_table(cluster, radices, absent) for cluster in clusters)
     return Model.from_tables(lattice, tables)
@@ -136,6 +136,19 @@ def _variables(line: Line) -> list[tuple[int, ...]]:
     if len(set(variables)) < len(variables):
         raise line.error("a site is listed twice with the same species. List it once.")
     return variables
+
+
+def _config(path: Path) -> Path | None:
+    if found := find_file(path.parent, FILES[1]):
+        return found
+    # To pass over a renamed copy would silently select the 0/1 convention.
+    for other in list_files(path.parent):
+        if "j_config" in plain_name(other):
+            raise InputError(
+                f"{other} is not called {FILES[1]}, so the spin convention of {path.name} is in "
+                "doubt. Rename it, or move it away to use 0/1 variables."
+            )
+    return None
 
 
 def _uses_spins(config: Path | None) -> bool:

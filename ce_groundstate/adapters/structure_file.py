@@ -68,7 +68,7 @@ def load_structure(path: PathLike) -> Structure:
 
 
 def _format(path: Path, text: str) -> tuple[str, Callable[[Path, str], Structure]]:
-    name = plain_name(path).lower()
+    name = plain_name(path)
     rows = [
         fields for line in text.split("\n", 200)[:200] if (fields := line.split("#")[0].split())
     ]
@@ -102,12 +102,41 @@ def _one(count: int, path: Path) -> None:
 
 
 def _cif(path: Path, text: str) -> Structure:
+    from pymatgen.core import Element
     from pymatgen.io.cif import CifParser
 
     # By default pymatgen moves coordinates that are near 1/3 or 2/3.
     parser = CifParser.from_str(text, frac_tolerance=0)
+    blocks = [block for block in parser.as_dict().values() if "_atom_site_fract_x" in block]
+    if not blocks:
+        raise InputError(f"{path} lists no atoms in fractional coordinates. Write the CIF again.")
+    _one(len(blocks), path)
+    # pymatgen guesses at what it does not know: it reads Vac as vanadium, and any group as P1.
+    symbols = blocks[0].get("_atom_site_type_symbol") or blocks[0]["_atom_site_label"]
+    for symbol in [symbols] if isinstance(symbols, str) else symbols:
+        letters = re.split("[^A-Za-z]", symbol)[0].title()
+        if letters != "X" and not Element.is_valid_symbol(letters):
+            raise InputError(
+                f"{path}: {quote(symbol)} is not an element. Name each atom by its element, and "
+                "leave vacancies out."
+            )
     structures = parser.parse_structures(primitive=False, on_error="raise")
-    _one(len(structures), path)
+    groups = {
+        "".join(str(value).split())
+        for key, value in blocks[0].items()
+        if re.search("space_group.(name_h-m|it_number)|int_tables_number", key.lower())
+    }
+    notes = parser.warnings  # type: ignore[attr-defined]
+    if groups - {"P1", "1", "?"} and any("Defaulting to P1" in note for note in notes):
+        raise InputError(
+            f"{path} names a space group that is not known, and lists no operations. Write the CIF "
+            "with its symmetry operations, or in P1."
+        )
+    if re.match("Missing elements|Incorrect stoichiometry", parser.check(structures[0]) or ""):
+        raise InputError(
+            f"{path}: the atoms disagree with the file's chemical formula. Copy the whole file "
+            "again or, if you changed its atoms, delete the _chemical_formula lines."
+        )
     return structures[0]
 
 
@@ -120,15 +149,9 @@ def _poscar(path: Path, text: str) -> Structure:
         for number, raw in enumerate(text.split("\n"), start=1)
         if (content := re.split("[#!]", raw)[0].strip())
     ]
-    # The title may be blank or a number, so the cell is found first and the scale before it.
-    vectors = [len(line.fields) == 3 and all(map(is_number, line.fields)) for line in lines[:6]]
-    start = (
-        1
-        if vectors[1:5] == [True, True, True, False]
-        and len(lines[0].fields) == 1
-        and is_number(lines[0].text)
-        else 2
-    )
+    # The title may be blank, or may itself be a number.
+    untitled = len(lines) > 1 and is_number(lines[0].text) and len(lines[1].fields) == 3
+    start = 1 if untitled else 2
     if len(lines) < start + 7:
         raise InputError(f"{path} ends before its first atom. Copy the whole POSCAR again.")
     scale, *cell, elements, counts = lines[start - 1 : start + 5]

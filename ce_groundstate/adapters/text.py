@@ -78,15 +78,32 @@ def read_bytes(path: PathLike) -> bytes:
     return data
 
 
+def list_files(folder: Path) -> list[Path]:
+    """The files of a folder, without hidden ones such as the ``._fit.ce`` that macOS leaves."""
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be listed: {error.strerror}. Check its permissions."
+        ) from None
+    return [path for path in paths if os.path.isfile(path)]
+
+
 def find_file(folder: Path, name: str) -> Path | None:
-    """The file called `name` in a folder, or else a compressed copy of it."""
-    paths = (folder / (name + suffix) for suffix in ("", *_COMPRESSED_SUFFIXES))
-    return next((path for path in paths if os.path.isfile(path)), None)
+    """The file called `name` in a folder, or else a copy that is compressed or in another case."""
+    if os.path.isfile(folder / name):
+        return folder / name
+    copies = [path for path in list_files(folder) if plain_name(path) == name.lower()]
+    if len(copies) > 1:
+        raise InputError(f"{copies[0]} and {copies[1]} may differ. Keep only one of them there.")
+    return copies[0] if copies else None
 
 
 def plain_name(path: Path) -> str:
-    """The name of a file without the suffix of its compression."""
-    return path.stem if path.suffix in _COMPRESSED_SUFFIXES else path.name
+    """The name of a file in lower case, without the suffix of its compression."""
+    return (path.stem if path.suffix.lower() in _COMPRESSED_SUFFIXES else path.name).lower()
 
 
 def read_text(path: PathLike, *, strict: bool = True) -> str:

@@ -1,0 +1,87 @@
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+from pymatgen.core import Structure
+
+from ce_groundstate.adapters.load import load_structure
+from ce_groundstate.exceptions import InputError
+
+CELL = "3.0 0.0 0.0\n0.0 4.0 0.0\n0.0 0.0 5.0\n"
+STRUCTURE = Structure(np.diag([3.0, 4.0, 5.0]), ["Ti", "O"], [[0, 0, 0], [0.5, 0.25, 0.1]])
+POSCAR = f"title\n1.0\n{CELL}Ti O\n1 1\nDirect\n0.0 0.0 0.0\n0.5 0.25 0.1\n"
+XYZ = '2\nLattice="3 0 0 0 4 0 0 0 5"\nTi 0.0 0.0 0.0\nO 1.5 1.0 0.5\n'
+FILES = {
+    "POSCAR": POSCAR,
+    "untitled.vasp": POSCAR.replace("title", "").replace("Ti O", "Ti_sv O/1a2b"),
+    "numbered.vasp": POSCAR.replace("title", "12").replace("Direct", "Selective\nDirect"),
+    "CONTCAR": POSCAR.replace("0.1\n", "0.1 T T F\n \n0 0 0\n0 0 0\n"),
+    "str.out": f"{CELL}1 0 0\n0 1 0\n0 0 1\n0 0 0 Ti_sv\n0.5 0.5 0.5 Vac\n0.5 0.25 0.1 O\n",
+    "a.xyz": XYZ,
+    "a.cif": STRUCTURE.to(fmt="cif"),
+    "a.json": STRUCTURE.to(fmt="json"),
+}
+
+
+def check(structure):
+    assert [site.specie.symbol for site in structure] == ["Ti", "O"]
+    assert np.allclose(structure.lattice.matrix, STRUCTURE.lattice.matrix)
+    assert np.allclose(structure.frac_coords, STRUCTURE.frac_coords)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_format_however_it_was_saved(tmp_path, name):
+    text = FILES[name]
+    for path in (tmp_path / name, tmp_path / "renamed"):
+        path.write_text(text)
+        check(load_structure(path))
+    text = text.replace(" ", "\t").replace("\n", "\n\n").replace("\t0.25\t", "\t2.5D-01\t")
+    (tmp_path / name).write_text(text, "utf-16", newline="\r\n")
+    check(load_structure(tmp_path / name))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("POSCAR", POSCAR.replace("Ti O\n", "") + "0 0 0\n", "line 6: expected the elements"),
+        ("POSCAR", POSCAR.replace("Ti O", "Ti Qq"), "line 6: .*'Qq' is not one"),
+        ("POSCAR", POSCAR.replace("1 1", "1 2"), "line 7: the counts add up to 3"),
+        ("POSCAR", POSCAR + "0.5 0.5 0.5\n", "line 7: the counts add up to 2"),
+        ("POSCAR", POSCAR.replace("0.25", "NaN"), "line 10: 'NaN' is not a finite"),
+        ("POSCAR", POSCAR.replace("Direct\n", "") + "0 0 0\n", "line 8: expected Direct or"),
+        ("POSCAR", POSCAR[:30], "ends before its first atom"),
+        ("a.xyz", "1\n\nTi 0 0 0\n", "has no cell"),
+        ("a.xyz", XYZ + "\n" + XYZ, "holds 2 structures"),
+        ("a.xyz", XYZ.replace("1.5", "nan"), "not finite"),
+        ("a.xyz", XYZ.replace("O 1.5", "Qq 1.5"), "cannot be read as extended XYZ .*Qq"),
+        ("a.cif", FILES["a.cif"][:200], "lists no atoms"),
+        ("a.cif", FILES["a.cif"] + FILES["a.cif"].replace("data_", "data_b"), "holds 2 structures"),
+        ("a.cif", FILES["a.cif"].replace("  O  O1", "  Vac  Vac1"), "'Vac' is not an element"),
+        ("a.cif", FILES["a.cif"].rstrip().rpartition("\n")[0], "disagree with the file's chemical"),
+        (
+            "a.cif",
+            re.sub(r"_symmetry_(Int|equiv)", "_unused", FILES["a.cif"]).replace("P 1", "Q 7"),
+            "not known",
+        ),
+        ("a.json", '{"sites": []}', '"lattice" is missing'),
+        ("notes.txt", "hello\n", "not a structure in a known format"),
+    ],
+    ids=range(18),
+)
+def test_bad_structures(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        load_structure(tmp_path / name)
+
+
+def test_no_module_that_a_file_names_is_imported(tmp_path, monkeypatch):
+    (tmp_path / "named_by_a_file.py").write_text("class Thing: ...\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    data = STRUCTURE.as_dict()
+    for site in data["sites"]:
+        site["properties"] = {"thing": {"@module": "named_by_a_file", "@class": "Thing"}}
+    (tmp_path / "a.json").write_text(json.dumps(data))
+    check(load_structure(tmp_path / "a.json"))
+    assert "named_by_a_file" not in sys.modules
