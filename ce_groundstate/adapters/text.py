@@ -39,6 +39,7 @@ _MARKS = {
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([edq][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[+-]?(nan\w*|nan\(.*\)|inf|infinity|\*+)", re.IGNORECASE)
 _JSON_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[^\s,:\[\]{}"]+')
+_LARGEST = 1e30  # keeps products of lengths, and their squares, from overflowing
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 # What word processors and web pages put into text that was pasted from them.
@@ -232,8 +233,10 @@ class Line:
         """A word of this line as a finite number. `what` names it in an error."""
         if _NUMBER.fullmatch(token):
             value = float(re.sub("[dDqQ]", "e", token))
-            if math.isfinite(value):
+            if abs(value) < _LARGEST:
                 return value
+            if math.isfinite(value):
+                raise self.error(f"{quote(token)} is too large for {what}. Correct the line.")
         elif not _NOT_FINITE.fullmatch(token):
             remedy = "Correct the line."
             if "," in token or ";" in token:

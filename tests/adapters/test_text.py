@@ -46,6 +46,7 @@ def test_numbers(token, value):
     [
         *((token, "not a finite number") for token in ("nan", "-nan(ind)", "Inf", "1e999", "****")),
         *((token, "not a number") for token in ("1_0", "0x10", "1.2.3", "1e", "\u0663")),
+        ("1e300", "too large for an ECI"),
         ("0,5", "point for decimals"),
     ],
 )
