@@ -1,1 +1,63 @@
-"""Find and prove the ground states of cluster expansions on the infinite lattice."""
+"""Find and prove the ground states of cluster expansions on the infinite lattice.
+
+>>> import ce_groundstate as cg
+>>> hull = cg.find_hull(cg.load("example:naxnio2"))  # doctest: +SKIP
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .exceptions import GroundStateError, InputError, VerificationError
+
+if TYPE_CHECKING:
+    from .adapters.clusters import from_structure
+    from .adapters.load import load
+    from .adapters.model import Model
+    from .result import GroundState, Hull
+    from .result_file import load_result
+    from .solver.api import find_ground_state, find_hull
+    from .state import State
+    from .verification import verify
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GroundState",
+    "GroundStateError",
+    "Hull",
+    "InputError",
+    "Model",
+    "State",
+    "VerificationError",
+    "find_ground_state",
+    "find_hull",
+    "from_structure",
+    "load",
+    "load_result",
+    "verify",
+]
+
+# Imported on first use, since numba and pymatgen take seconds to load.
+_HOMES = {
+    "GroundState": "result",
+    "Hull": "result",
+    "Model": "adapters.model",
+    "State": "state",
+    "find_ground_state": "solver.api",
+    "find_hull": "solver.api",
+    "from_structure": "adapters.clusters",
+    "load": "adapters.load",
+    "load_result": "result_file",
+    "verify": "verification",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -67,7 +67,8 @@ def possible_names(lattice: Lattice, kind: Kind) -> list[str]:
     names = []
     for name, own in species.items():
         theirs = _kind(own, name)
-        if kind.symbol in (theirs.symbol, stand_ins.get(name)) and all(
+        alike = kind.name == name or kind.symbol in (theirs.symbol, stand_ins.get(name))
+        if alike and all(
             a is None or b is None or abs(a - b) < 0.01
             for a, b in ((kind.charge, theirs.charge), (kind.spin, theirs.spin))
         ):

@@ -82,6 +82,16 @@ class Ordering:
     def _size(self) -> int:
         return len(self.occupation) // cell_count(self.supercell)
 
+    def validate(self, lattice: Lattice) -> None:
+        """Raise `ValueError` unless this is an ordering of the lattice."""
+        radices, cells = lattice.radices.tolist(), cell_count(self.supercell)
+        if (
+            len(self.occupation) != cells * len(radices)
+            or hermite_normal_form(self.supercell) != self.supercell
+            or not all(s in range(m) for s, m in zip(self.occupation, radices * cells, strict=True))
+        ):
+            raise ValueError("a state's occupation does not fit its supercell")
+
     def at(self, sites: np.ndarray) -> np.ndarray:
         """The species index on any sites (..., 4) of the infinite lattice."""
         return np.asarray(self.occupation)[site_index(self.supercell, self._size, sites)]

@@ -263,7 +263,7 @@ def test_str_out_is_a_supercell_of_lat_in_with_its_labels(tmp_path):
     assert model.energy(structure) == pytest.approx(float(model.energy_of(ordering)))
 
 
-@pytest.mark.parametrize("names", ["A,Z", "Fe_up,Fe_dn", "Va,Li"])
+@pytest.mark.parametrize("names", ["A,B", "Fe_up,Fe_dn", "Va,Li"])
 @pytest.mark.parametrize("ordering", [L11, Ordering(ONE_CELL, (0,)), Ordering(ONE_CELL, (1,))])
 def test_labels_that_are_not_elements_survive_str_out(tmp_path, names, ordering):
     model = fit(tmp_path, FCC.replace("Cu,Au", names))

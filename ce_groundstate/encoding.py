@@ -1,0 +1,261 @@
+"""What results and checkpoints share as JSON, and writing a file all at once or not at all."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .exceptions import InputError
+from .model.composition import Constraint
+from .model.lattice import Matrix, as_matrix
+from .model.ordering import Ordering
+from .model.question import Question
+from .model.symmetry import Operation
+from .proof.certificate import Block, Certificate, Squares
+
+_DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", dtype=np.uint8)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
+    temporary = None
+    try:
+        handle, temporary = tempfile.mkstemp(".partial", f".{path.name}.", path.parent)
+        with open(handle, "w", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.chmod(temporary, path.stat().st_mode if path.exists() else 0o644)
+        os.replace(temporary, path)
+    except OSError as error:
+        if temporary:
+            with suppress(OSError):
+                os.unlink(temporary)
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Any earlier version is intact. Free "
+            "some space, or choose another place."
+        ) from error
+    for stale in path.parent.iterdir():  # left by a process that was killed while writing
+        if stale.name.startswith(f".{path.name}.") and stale.suffix == ".partial":
+            stale.unlink(missing_ok=True)
+
+
+def dumps(data: dict[str, Any]) -> str:
+    """JSON with one line for each top-level key, or for each object in a list of them."""
+
+    def value(item: Any) -> str:
+        if isinstance(item, list) and item and isinstance(item[0], dict):
+            return "[\n  " + ",\n  ".join(map(value, item)) + "\n ]"
+        return json.dumps(item, allow_nan=False, separators=(",", ":"))
+
+    return "{\n" + ",\n".join(f" {json.dumps(k)}: {value(v)}" for k, v in data.items()) + "\n}\n"
+
+
+@contextmanager
+def decoding(data: Any, name: str, version: int, source: str) -> Iterator[None]:
+    """Check a file's format and version, and turn whatever is wrong inside into one error."""
+    what = name.removeprefix("ce-groundstate-")
+    if not isinstance(data, dict) or data.get("format") != name:
+        raise InputError(f"{source} is not a {what} of ce-groundstate. Check the path.")
+    if data.get("version") not in range(1, version + 1):
+        raise InputError(
+            f"{source} has format version {data.get('version')!r}, and this release reads up to "
+            f"{version}. Upgrade ce-groundstate."
+        )
+    try:
+        yield
+    except InputError:
+        raise
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
+        raise InputError(
+            f"{source} is damaged: {cause}. Run the search again to replace it."
+        ) from None
+
+
+def finite(value: float) -> float | None:
+    """JSON has no infinity, so a bound that does not exist is null."""
+    return value if math.isfinite(value) else None
+
+
+def number(value: Any, null: float | None = None) -> float:
+    """A finite JSON number, or what null stands for where it is allowed."""
+    if value is None and null is not None:
+        return null
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{value!r} is not a finite number")
+    return float(value)
+
+
+def integer(value: Any) -> int:
+    """A JSON integer."""
+    if type(value) is not int or value.bit_length() > 2000:
+        raise ValueError(f"{str(value)[:20]} is not a usable integer")
+    return value
+
+
+def integers(rows: Any, *shape: int, largest: int = 2**62) -> np.ndarray:
+    """Nested JSON integers as an array whose last axes have this shape (-1 for any length)."""
+    array = np.array(rows)
+    if array.size == 0 and -1 not in shape[1:]:
+        return np.zeros((0, *shape[1:]), dtype=np.int64)
+    if array.dtype.kind != "i" or array.min() <= -largest or array.max() >= largest:
+        raise ValueError("a list holds something other than integers of a usable size")
+    if array.ndim != len(shape) or any(
+        n not in (-1, m) for n, m in zip(shape, array.shape, strict=True)
+    ):
+        raise ValueError("a list of integers has the wrong length")
+    return array.astype(np.int64)
+
+
+def encode_digits(rows: np.ndarray) -> list[str]:
+    """Rows of small integers as strings, one character each."""
+    return [row.tobytes().decode() for row in _DIGITS[rows]]
+
+
+def decode_digits(rows: list[str], width: int) -> np.ndarray:
+    """The inverse of `encode_digits`."""
+    codes = np.frombuffer("".join(rows).encode(), dtype=np.uint8)
+    if any(len(row) != width for row in rows) or not np.isin(codes, _DIGITS).all():
+        raise ValueError(f"a row of digits does not have {width} of them")
+    return np.searchsorted(_DIGITS, codes).astype(np.int8).reshape(len(rows), width)
+
+
+def decode_sites(rows: Any, width: int = 4) -> np.ndarray:
+    """Rows that begin with (i, j, k, p)."""
+    return integers(rows, -1, width, largest=2**20)
+
+
+def _matrix(rows: Any) -> Matrix:
+    return as_matrix(integers(rows, 3, 3, largest=2**20))
+
+
+def encode_ordering(ordering: Ordering) -> dict[str, Any]:
+    """An ordering as JSON."""
+    return {
+        "supercell": list(map(list, ordering.supercell)),
+        "occupation": list(ordering.occupation),
+    }
+
+
+def decode_ordering(data: dict[str, Any]) -> Ordering:
+    """The inverse of `encode_ordering`."""
+    return Ordering(_matrix(data["supercell"]), tuple(integers(data["occupation"], -1)))
+
+
+def encode_question(question: Question) -> dict[str, Any]:
+    """A question as JSON. Exact fractions are strings."""
+    return {
+        "constraints": [
+            {
+                "coefficients": list(map(str, c.coefficients)),
+                "low": None if c.low is None else str(c.low),
+                "high": None if c.high is None else str(c.high),
+                "each_state": c.each_state,
+            }
+            for c in question.constraints
+        ],
+        "chemical_potentials": question.potentials and list(question.potentials),
+        "supercell": question.supercell and list(map(list, question.supercell)),
+        "tolerance": question.tolerance,
+    }
+
+
+def decode_question(data: dict[str, Any], species: int) -> Question:
+    """The inverse of `encode_question`, for a lattice with this many species."""
+
+    def fraction(text: str) -> Fraction:
+        return Fraction(*(integer(int(part)) for part in text.split("/")))
+
+    constraints = tuple(
+        Constraint(
+            tuple(map(fraction, c["coefficients"])),
+            None if c["low"] is None else fraction(c["low"]),
+            None if c["high"] is None else fraction(c["high"]),
+            c["each_state"] is True,
+        )
+        for c in data["constraints"]
+    )
+    given, supercell = data["chemical_potentials"], data["supercell"]
+    potentials = None if given is None else tuple(map(number, given))
+    vectors = [c.coefficients for c in constraints] + ([] if potentials is None else [potentials])
+    if any(len(vector) != species for vector in vectors) or len(constraints) > 100:
+        raise ValueError("the question does not fit the model's species")
+    cell = None if supercell is None else _matrix(supercell)
+    return Question(constraints, potentials, cell, number(data["tolerance"]))
+
+
+def encode_certificate(certificate: Certificate) -> dict[str, Any]:
+    """A certificate as JSON."""
+
+    def maps(operations: tuple[Operation, ...]) -> list[list[list[int]]]:
+        return [[list(row) for row in (*op.rotation, *op.images)] for op in operations]
+
+    return {
+        "chemical_potentials": list(certificate.chemical_potentials),
+        "bound": certificate.bound,
+        "exponent": certificate.exponent,
+        "ewald_reach": certificate.ewald_reach,
+        "supercell": certificate.supercell and list(map(list, certificate.supercell)),
+        "blocks": [
+            {
+                "sites": block.sites.tolist(),
+                "terms": encode_digits(block.terms),
+                "weights": block.weights.tolist(),
+                "minimum": block.minimum,
+                "permutations": block.permutations.tolist(),
+                "maps": maps(block.operations),
+                "prefix": block.prefix,
+                "triangle": None if block.triangle is None else block.triangle.tolist(),
+            }
+            for block in certificate.blocks
+        ],
+        "squares": [
+            {"factors": s.factors.tolist(), "forms": s.forms.tolist(), "maps": maps(s.operations)}
+            for s in certificate.squares
+        ],
+    }
+
+
+def decode_certificate(data: dict[str, Any]) -> Certificate:
+    """The inverse of `encode_certificate`. Only the checker can say whether it makes sense."""
+
+    def maps(rows: list[Any]) -> tuple[Operation, ...]:
+        return tuple(Operation(_matrix(op[:3]), as_matrix(decode_sites(op[3:]))) for op in rows)
+
+    def block(entry: dict[str, Any]) -> Block:
+        sites, triangle = decode_sites(entry["sites"]), entry["triangle"]
+        return Block(
+            sites,
+            decode_digits(entry["terms"], len(sites)).astype(np.int64),
+            integers(entry["weights"], -1),
+            integers(entry["permutations"], -1, len(sites)),
+            integer(entry["minimum"]),
+            maps(entry["maps"]),
+            integer(entry["prefix"]),
+            None if triangle is None else integers(triangle, len(sites) + 1, len(sites) + 1),
+        )
+
+    def squares(entry: dict[str, Any]) -> Squares:
+        factors = decode_sites(entry["factors"], 5)
+        forms = np.array([list(map(integer, row)) for row in entry["forms"]], dtype=object)
+        return Squares(factors, forms.reshape(len(forms), len(factors) + 1), maps(entry["maps"]))
+
+    return Certificate(
+        tuple(map(number, data["chemical_potentials"])),
+        number(data["bound"]),
+        integer(data["exponent"]),
+        tuple(map(block, data["blocks"])),
+        tuple(map(squares, data["squares"])),
+        number(data["ewald_reach"]),
+        None if data["supercell"] is None else _matrix(data["supercell"]),
+    )

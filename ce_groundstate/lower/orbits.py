@@ -1,0 +1,158 @@
+"""Monomials as arrays of factors (term, factor, 5), padded with site function 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numba import njit
+
+from ..minimize.polynomial import first_variables
+from ..model.basis import site_functions
+from ..model.symmetry import Operation
+
+
+def variables_of(sites: np.ndarray, radices: np.ndarray) -> np.ndarray:
+    """The factor (i, j, k, p, a) of each variable of a `Polynomial` on these sites, `one` last."""
+    counts = radices[sites[:, 3]] - 1
+    functions = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+    return np.vstack([np.column_stack([np.repeat(sites, counts, axis=0), functions]), [0] * 5])
+
+
+def move_variables(permutations: np.ndarray, radices: np.ndarray) -> np.ndarray:
+    """Permutations of sites with these radices, as permutations of their variables and `one`."""
+    first = first_variables(radices)
+    site = np.repeat(np.arange(len(radices)), radices - 1)
+    moved = first[permutations[:, site]] + np.arange(first[-1]) - first[site]
+    return np.column_stack([moved, np.full(len(moved), first[-1])])
+
+
+def widen(factors: np.ndarray, order: int) -> np.ndarray:
+    """The same monomials, padded to at least `order` factors."""
+    return np.pad(factors, ((0, 0), (0, max(0, order - factors.shape[1])), (0, 0)))
+
+
+def stack(*groups: np.ndarray) -> np.ndarray:
+    """Arrays of monomials joined into one."""
+    order = max(group.shape[1] for group in groups)
+    return np.concatenate([widen(group, order) for group in groups])
+
+
+def orders(factors: np.ndarray) -> np.ndarray:
+    """The number of sites of each monomial."""
+    return np.count_nonzero(factors[..., 4], axis=1)
+
+
+def mean_squares(factors: np.ndarray, radices: np.ndarray) -> np.ndarray:
+    """The mean square of each monomial over all configurations."""
+    a = factors[..., 4]
+    return np.where(a > 0, a * (a + 1) / radices[factors[..., 3]], 1.0).prod(axis=1)
+
+
+def largest_values(factors: np.ndarray) -> np.ndarray:
+    """The largest absolute value of each monomial."""
+    return np.maximum(factors[..., 4], 1).prod(axis=1)
+
+
+def function_values(factors: np.ndarray, species: np.ndarray) -> np.ndarray:
+    """The value of factors (..., 5) at species indices of the same shape."""
+    radix = int(max(factors[..., 4].max(), species.max())) + 1
+    return site_functions(radix)[factors[..., 4], species]
+
+
+def images(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
+    """The factors (..., 5) moved by each operation, along a new first axis."""
+    moved = np.repeat(factors[None], len(operations), axis=0)
+    for image, operation in zip(moved, operations, strict=True):
+        image[..., :4] = operation(factors[..., :4])
+    return moved
+
+
+def orbit_keys(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
+    """A number for each monomial that it shares with its translates and their images only.
+
+    These are 64-bit hashes. A collision could weaken a bound but not falsify it, since the
+    checker matches monomials exactly.
+    """
+    count, order = factors.shape[:2]
+    terms = np.arange(count * order).reshape(count, order)
+    return keys_of_terms(terms, factors.reshape(-1, 5), operations)
+
+
+def keys_of_terms(
+    terms: np.ndarray, variables: np.ndarray, operations: Sequence[Operation]
+) -> np.ndarray:
+    """`orbit_keys` of ``variables[terms]``."""
+    keys = np.full(len(terms), np.iinfo(np.int64).max)
+    digits = 1 << np.array([48, 36, 24, 8, 0])
+    for operation in operations:
+        codes = np.where(variables[:, 4], images(variables, [operation])[0] @ digits, 0)
+        _lower_keys(np.ascontiguousarray(terms, dtype=np.int64), codes, keys)
+    return keys
+
+
+@njit(cache=True, nogil=True)
+def _lower_keys(terms: np.ndarray, codes: np.ndarray, keys: np.ndarray) -> None:
+    for t in range(len(terms)):
+        first = 2**62
+        for variable in terms[t]:
+            if codes[variable]:
+                first = min(first, codes[variable])
+        key = np.uint64(0)
+        for variable in terms[t]:
+            if codes[variable]:
+                x = np.uint64(codes[variable] - (first >> 24 << 24))
+                x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)  # splitmix64
+                x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+                key += x ^ x >> np.uint64(31)
+        keys[t] = min(keys[t], np.int64(key))
+
+
+def whole_orbits(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
+    """Every image of the monomials, once up to translation."""
+    moved = images(factors, operations).reshape(-1, *factors.shape[1:])
+    return moved[np.unique(orbit_keys(moved, operations[:1]), return_index=True)[1]]
+
+
+def locate(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in `sites` of each of the sites `wanted` (..., 4), or -1."""
+    digits = 1 << np.array([48, 32, 16, 0])
+    codes, asked = sites @ digits, wanted @ digits
+    order = np.argsort(codes)
+    found = order[np.searchsorted(codes, asked, sorter=order) % len(codes)]
+    return np.where(codes[found] == asked, found, -1)
+
+
+def placements(factors: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every translate of the monomials that lies within `sites`.
+
+    Returns which monomial each is, and the index in `sites` of each factor (-1 for padding).
+    """
+    which, at = np.nonzero((factors[:, :1, 3] == sites[:, 3]) & (factors[:, :1, 4] > 0))
+    found = np.full((len(which), factors.shape[1]), -1)
+    found[:, 0] = at
+    for k in range(1, factors.shape[1]):
+        wanted = factors[which, k, :4]
+        wanted[:, :3] += sites[found[:, 0], :3] - factors[which, 0, :3]
+        real = factors[which, k, 4] > 0
+        found[:, k] = np.where(real, locate(sites, wanted), -1)
+        inside = ~real | (found[:, k] >= 0)
+        which, found = which[inside], found[inside]
+    return which, found
+
+
+def stabiliser(
+    sites: np.ndarray, operations: Sequence[Operation]
+) -> tuple[np.ndarray, tuple[Operation, ...]]:
+    """The permutations that the operations induce on a set of sites, the identity first.
+
+    Also returns one operation for each distinct image of the set, up to translation.
+    """
+    permutations, shapes = {}, {}
+    for operation in operations:
+        moved = operation(sites)
+        moved[:, :3] += sites[:, :3].min(axis=0) - moved[:, :3].min(axis=0)
+        shapes.setdefault(frozenset(map(tuple, moved.tolist())), operation)
+        if ((permutation := locate(sites, moved)) >= 0).all():
+            permutations[tuple(permutation)] = None
+    return np.array(list(permutations)), tuple(shapes.values())

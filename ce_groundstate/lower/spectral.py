@@ -1,0 +1,146 @@
+"""The spectral part: a sum of squares of linear forms over a large region.
+
+It carries the pairs that are too long for any block. Its dual is the statement that the
+covariance matrix of the region's site functions is positive semidefinite, which on the infinite
+lattice says that the structure factor is nowhere negative.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..model.basis import expand_table, site_functions
+from ..model.hamiltonian import Hamiltonian
+from ..proof.certificate import Squares
+from .orbits import (
+    keys_of_terms,
+    mean_squares,
+    move_variables,
+    orbit_keys,
+    orders,
+    placements,
+    stabiliser,
+    variables_of,
+)
+from .shapes import centres, nearest_sites
+
+_MOST_FLOPS = 1e9  # in one Newton step
+_MOST_VARIABLES = 450
+
+
+class SpectralPart:
+    """The quadratic forms in (1, variables) of a region, split by its symmetry.
+
+    Attributes
+    ----------
+    keys
+        The point and pair orbits that occur in the region.
+    bases
+        One matrix of linear forms for each irreducible representation. A part is the sum of
+        ``v @ basis @ X @ basis.T @ v`` over them, each with its own X >= 0.
+    moments
+        For each basis, the matrices whose products with X give the part's constant and then
+        its total coefficient on each orbit.
+    """
+
+    def __init__(self, model: Hamiltonian, sites: np.ndarray) -> None:
+        radices = model.lattice.radices
+        self.operations = model.operations
+        self.variables = variables_of(sites, radices)
+        rows, columns, terms, values = _products(self.variables, radices)
+        keys = keys_of_terms(terms, self.variables, model.operations)
+        constant = ~self.variables[terms, 4].any(axis=1)
+        self.keys = np.unique(keys[~constant])
+        orbit = np.where(constant, 0, np.searchsorted(self.keys, keys) + 1)
+
+        generator = np.random.default_rng(0)
+        size = len(self.variables)
+        typical = np.zeros((size, size))
+        np.add.at(typical, (rows, columns), values * generator.random(len(self.keys) + 1)[orbit])
+        permutations = stabiliser(sites, model.operations)[0]
+        permutations = move_variables(permutations, radices[sites[:, 3]])
+        unit = mean_squares(self.variables[:, None], radices)[:, None] ** -0.5
+        self.bases = [unit * basis for basis in _irreducible(permutations, typical, generator)]
+
+        self.moments = [np.zeros((len(self.keys) + 1, *[b.shape[1]] * 2)) for b in self.bases]
+        by_orbit = np.split(np.argsort(orbit), np.cumsum(np.bincount(orbit))[:-1])
+        for basis, stack in zip(self.bases, self.moments, strict=True):
+            for matrix, entries in zip(stack, by_orbit, strict=True):
+                matrix[:] = (basis[rows[entries]].T * values[entries]) @ basis[columns[entries]]
+
+    def squares(self, gram: list[np.ndarray], energy: float, exponent: int) -> Squares:
+        """The part with these X, in units of `energy` eV, rounded for a certificate."""
+        forms = np.hstack(
+            [b @ np.linalg.cholesky(x) for b, x in zip(self.bases, gram, strict=True)]
+        )
+        forms = np.roll(forms.T, 1, axis=1) * np.sqrt(energy / len(self.operations))
+        integers = np.frompyfunc(round, 1, 1)(np.ldexp(forms, exponent))
+        return Squares(self.variables[:-1], integers, self.operations)
+
+
+@lru_cache(maxsize=8)
+def spectral_part(model: Hamiltonian, spare: float) -> SpectralPart:
+    """The part on a ball with `spare` times the sites that holding every pair takes, if cheap."""
+    radices = model.lattice.radices
+    pairs = model.factors[orders(model.factors) == 2]
+    keys = orbit_keys(pairs, model.operations)
+    sites, distances = nearest_sites(model, centres(model)[0], _MOST_VARIABLES)
+    symmetry = len(stabiliser(sites, model.operations)[0])
+    which, found = placements(pairs, sites)
+    needs = np.full(len(keys), len(sites))
+    np.minimum.at(needs, np.unique(keys, return_inverse=True)[1][which], found.max(axis=1) + 1)
+    wanted = spare * needs[: len(np.unique(keys))].max(initial=4)
+
+    ends = np.append(np.flatnonzero(np.diff(distances) > 1e-3) + 1, len(sites))
+    variables = np.cumsum(radices[sites[:, 3]] - 1)[ends - 1]
+    per_cell = (radices - 1).sum() * 2 ** (model.dimension - 1)
+    orbits = variables * per_cell / len(model.operations) * 3
+    flops = 4 * orbits * (variables**3 / symmetry**1.5 + orbits * variables**2 / symmetry)
+    affordable = np.count_nonzero(
+        (flops <= _MOST_FLOPS * spare**2) & (variables <= _MOST_VARIABLES)
+    )
+    choice = min(np.searchsorted(ends, wanted), max(affordable - 1, 0))
+    return SpectralPart(model, sites[: min(ends[choice], _MOST_VARIABLES)])
+
+
+def _products(variables: np.ndarray, radices: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Entries (row, column, term, value): the product of two variables has value * term in it."""
+    one = len(variables) - 1
+    together = (variables[:, None, :4] == variables[:, :4]).all(axis=2)
+    together[one] = together[:, one] = False
+    rows, columns = np.nonzero(~together)
+    entries = []
+    for row, column in np.argwhere(together).tolist():
+        a, b = variables[[row, column], 4]
+        functions = site_functions(int(radices[variables[row, 3]]))
+        for c, value in enumerate(expand_table(functions[a] * functions[b])):
+            if abs(value) > 1e-12:
+                entries.append((row, column, row - a + c if c else one, one, value))
+    table = np.vstack(
+        [np.column_stack([rows, columns, rows, columns, np.ones(len(rows))]), entries]
+    )
+    indices = table[:, :4].astype(np.int64)
+    return indices[:, 0], indices[:, 1], indices[:, 2:], table[:, 4]
+
+
+def _irreducible(
+    permutations: np.ndarray, typical: np.ndarray, generator: np.random.Generator
+) -> list[np.ndarray]:
+    """Subspaces that block-diagonalise every matrix the permutations keep, such as `typical`.
+
+    They are the eigenspaces of a random symmetric combination of the permutations. Those on
+    which `typical` has the same trace are copies of each other, and one is enough.
+    """
+    mixed = np.zeros_like(typical)
+    for permutation in permutations:
+        mixed[np.arange(len(mixed)), permutation] += generator.normal()
+    values, vectors = np.linalg.eigh(mixed + mixed.T)
+    bases, traces = [], [np.inf]
+    for basis in np.split(vectors, np.flatnonzero(np.diff(values) > 1e-7) + 1, axis=1):
+        trace = float(np.sum(basis * (typical @ basis)))
+        if np.abs(np.subtract(traces, trace)).min() > 1e-7:
+            bases.append(basis)
+            traces.append(trace)
+    return bases

@@ -1,0 +1,382 @@
+"""The table scan: the exact minimum, by visiting every configuration up to symmetry.
+
+The sites are split into a *prefix* and a *suffix*. Each prefix configuration (one of each
+symmetry class) takes one of 64 lanes, and every step acts on all lanes at once. Fixing the
+prefix leaves a table with one row for each monomial of the suffix. Fixing a suffix site to
+species s then folds the rows that contain it into those that do not,
+
+    row[m] <- row[m] + sum over a of function_a(s) * row[m * (site, a)],
+
+which is one axis of a Walsh-Hadamard transform. Rows that do not change are not touched, so a
+configuration costs a few additions however many terms there are. A branch is cut off when, in
+every lane, the constant row less the absolute values of the others is not below the best so far.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from numba import njit, uint64
+
+from ..budget import UNLIMITED, Budget
+from .polynomial import Polynomial
+from .symmetry import plain_prefix, representatives, symmetric_prefix
+
+LANES = 64
+_SUFFIX_BITS = 14  # enough work in a lane to pay for fixing its prefix
+_BOUND_BELOW = 2**13  # a bound on more configurations than this rarely cuts them off
+_HUGE = 1e300  # fastmath knows no infinity
+_CHUNK = 2**26  # configurations between two looks at the clock
+
+
+class Scan:
+    """A plan to scan a polynomial, good for any weights that keep its symmetry.
+
+    Parameters
+    ----------
+    polynomial
+        Gives the sites and the terms.
+    permutations
+        Rows that permute the sites without changing the energy.
+    """
+
+    def __init__(self, polynomial: Polynomial, permutations: np.ndarray | None = None) -> None:
+        self.polynomial = polynomial
+        radices, sites = polynomial.radices, polynomial.site_of[polynomial.terms]
+        coupling = _coupling(sites, polynomial.size)
+        bits, total = np.log2(radices), polynomial.bits
+        wanted = min(total, max(6.0, min(total - _SUFFIX_BITS, 16.0), total - 22))
+        if permutations is None or total < 19:
+            prefix, group = plain_prefix(bits, coupling.sum(axis=1), wanted)
+        else:
+            wanted = max(wanted, min(total - 10, 8 + np.log2(len(permutations))))
+            most = max(wanted + 1, min(total - 8, 24.0))
+            prefix, group = symmetric_prefix(permutations, bits, coupling.sum(axis=1), wanted, most)
+        self.prefix, self.group = prefix, group
+        self.permutations = np.arange(len(bits))[None] if permutations is None else permutations
+        self.suffix = _sparse_last(coupling, prefix)
+        self.order = np.concatenate([prefix, self.suffix])
+        self._prefixes: np.ndarray | None = None
+        self.leaves = int(np.prod(radices[self.suffix]))
+
+        position = np.append(np.argsort(self.order), -1)
+        self._positions = np.ascontiguousarray(position[sites])
+        self._functions = polynomial.function_of[polynomial.terms]
+        self._plan = _plan(self._positions, self._functions, radices[self.suffix], len(prefix))
+
+    @property
+    def prefixes(self) -> np.ndarray:
+        """One configuration of the prefix from each symmetry class."""
+        if self._prefixes is None:
+            self._prefixes = representatives(self.polynomial.radices[self.prefix], self.group)
+        return self._prefixes
+
+    @property
+    def cost(self) -> float:
+        """About how many seconds a scan takes on one core if no bound cuts it short."""
+        starts = self._plan[2]
+        visits = np.cumprod(self.polynomial.radices[self.suffix], dtype=float)
+        folds = (starts[1:-1, 0] - starts[:-2, 1]) @ visits + self.leaves
+        batches = 2**self.polynomial.bits / self.leaves / len(self.group) / LANES
+        return 5e-9 * (batches + 1) * (folds + 4 * len(self._positions))
+
+    def lowest(
+        self, weights: np.ndarray, count: int, ceiling: float = _HUGE, budget: Budget = UNLIMITED
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `count` lowest of the prefixes' minima that are below `ceiling`, ascending."""
+        energies, leaves = self._minima(weights, ceiling, budget)
+        best = np.argsort(energies)[:count]
+        best = best[energies[best] < ceiling]
+        return energies[best], self.decode(best, leaves[best])
+
+    def by_label(
+        self, weights: np.ndarray, labels: np.ndarray, budget: Budget = UNLIMITED
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest configuration for each value of the sum of ``labels[site, species]``."""
+        steps, suffix_labels = _label_steps(
+            labels[self.suffix], self.polynomial.radices[self.suffix]
+        )
+        found = []
+        for start, energies, leaves in self._chunks(weights, steps, _HUGE, budget):
+            rows = self.prefixes[start : start + len(energies)]
+            keys = labels[self.prefix, rows].sum(axis=1)[:, None] + suffix_labels
+            best = first_of_each(keys.ravel(), energies.ravel())
+            found.append(
+                (
+                    keys.flat[best],
+                    energies.flat[best],
+                    start + best // keys.shape[1],
+                    leaves.flat[best],
+                )
+            )
+        keys, energies, prefixes, leaves = map(np.concatenate, zip(*found, strict=True))
+        best = first_of_each(keys, energies)
+        return energies[best], self.decode(prefixes[best], leaves[best])
+
+    def below(
+        self, weights: np.ndarray, ceiling: float, most: int, budget: Budget = UNLIMITED
+    ) -> np.ndarray | None:
+        """Every configuration up to symmetry below `ceiling`; None if more than `most`."""
+        low = np.flatnonzero(self._minima(weights, ceiling, budget)[0] < ceiling)
+        if len(low) > most:
+            return None
+        found, count = [np.zeros((0, self.polynomial.size), dtype=np.int8)], 0
+        for start in range(0, len(low), LANES):
+            budget.check()
+            chosen = low[start : start + LANES]
+            lanes, leaves = self._kernel(weights, None, ceiling, most + 1)(self.prefixes[chosen])[
+                2
+            ].T
+            found.append(self.decode(chosen[lanes], leaves))
+            if (count := count + len(lanes)) > most:
+                return None
+        return np.concatenate(found)
+
+    def decode(self, prefixes: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+        """The configurations at these rows of `prefixes` and these indices over the suffix."""
+        configurations = np.empty((len(leaves), self.polynomial.size), dtype=np.int8)
+        configurations[:, self.prefix] = self.prefixes[prefixes]
+        if len(self.suffix):
+            shape = self.polynomial.radices[self.suffix]
+            configurations[:, self.suffix] = np.transpose(np.unravel_index(leaves, shape))
+        return configurations
+
+    def _minima(
+        self, weights: np.ndarray, ceiling: float, budget: Budget
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _, energies, leaves = zip(*self._chunks(weights, None, ceiling, budget), strict=True)
+        return np.concatenate(energies)[:, 0], np.concatenate(leaves)[:, 0]
+
+    def _chunks(
+        self, weights: np.ndarray, steps: np.ndarray | None, ceiling: float, budget: Budget
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        size = LANES * min(256, max(1, _CHUNK // (LANES * self.leaves)))
+        starts = range(0, len(self.prefixes), size)
+        chunks = [self.prefixes[start : start + size] for start in starts]
+        answers = budget.map(self._kernel(weights, steps, ceiling, 0), chunks)
+        for start, (energies, leaves, _) in zip(starts, answers, strict=True):
+            yield start, energies, leaves
+
+    def _kernel(
+        self, weights: np.ndarray, steps: np.ndarray | None, ceiling: float, room: int
+    ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        radices = self.polynomial.radices[self.suffix]
+        if steps is None:
+            steps = np.zeros((len(radices), 1, self.polynomial.radices.max()), dtype=np.int64)
+        terms = (self._positions, self._functions, weights, self.polynomial.functions)
+        return partial(_scan, *terms, radices, *self._plan, steps, float(ceiling), room)
+
+
+def first_of_each(keys: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """For each distinct key, the index of its lowest energy."""
+    order = np.lexsort((energies, keys))
+    return order[np.append(True, keys[order[1:]] != keys[order[:-1]])[: len(order)]]
+
+
+def _label_steps(labels: np.ndarray, radices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """steps[level, g, s]: which partial sum of labels follows the g-th one on adding species s."""
+    sums, levels = np.zeros(1, dtype=np.int64), []
+    for row, radix in zip(labels, radices, strict=True):
+        following = sums[:, None] + row[:radix]
+        sums = np.unique(following)
+        levels.append(np.searchsorted(sums, following))
+    steps = np.zeros((len(labels), len(sums), labels.shape[1]), dtype=np.int64)
+    for table, level in zip(steps, levels, strict=True):
+        table[: level.shape[0], : level.shape[1]] = level
+    return steps, sums
+
+
+@njit(cache=True, nogil=True)
+def _coupling(sites: np.ndarray, size: int) -> np.ndarray:
+    """How many terms each two sites share."""
+    shared = np.zeros((size + 1, size + 1))
+    for t in range(len(sites)):
+        for a in sites[t]:
+            for b in sites[t]:
+                shared[a, b] += a != b
+    return shared[:size, :size].copy()
+
+
+def _sparse_last(coupling: np.ndarray, prefix: np.ndarray) -> np.ndarray:
+    """The other sites, ending in those that share the fewest terms, where most time is spent."""
+    load = 1e-3 * coupling.sum(axis=1)
+    load[prefix] = np.inf
+    order = []
+    for _ in range(len(load) - len(prefix)):
+        order.append(site := load.argmin())
+        load += coupling[site]
+        load[site] = np.inf
+    return np.array(order[::-1], dtype=np.int64)
+
+
+@njit(cache=True, nogil=True)
+def _plan(
+    positions: np.ndarray, functions: np.ndarray, radices: np.ndarray, fixed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each term's row in the table, the steps of the scan, and where each level's steps begin.
+
+    A level lists its live rows as (row, largest value, 0, 0), the constant first, and then its
+    folds as (target, base, source, function). A monomial of the suffix is coded by its function
+    indices as digits. Row 0 stays zero.
+    """
+    depth = len(radices)
+    strides = np.ones(depth + 1, dtype=np.int64)
+    for level in range(depth - 1, -1, -1):
+        strides[level] = strides[level + 1] * radices[level]
+    rows = {0: 1}
+    term_rows = np.empty(len(positions), dtype=np.int64)
+    for t in range(len(positions)):
+        code = 0
+        for k in range(positions.shape[1]):
+            if positions[t, k] >= fixed:
+                code += functions[t, k] * strides[positions[t, k] - fixed + 1]
+        if code not in rows:
+            rows[code] = len(rows) + 1
+        term_rows[t] = rows[code]
+
+    used = len(rows) + 1
+    steps = [(0, 0, 0, 0)]
+    starts = np.zeros((depth + 2, 2), dtype=np.int64)
+    for level in range(depth + 1):
+        starts[level, 0] = len(steps)
+        steps.append((rows[0], 1, 0, 0))
+        for code, row in rows.items():
+            if code and strides[level] <= _BOUND_BELOW:
+                largest = 1
+                for later in range(level, depth):
+                    largest *= max(1, code // strides[later + 1] % radices[later])
+                steps.append((row, largest, 0, 0))
+        starts[level, 1] = len(steps)
+        fresh, stride = used, strides[min(level + 1, depth)]
+        for code in [code for code in rows if code >= stride]:
+            rest = code % stride
+            base = rows[rest] if rest in rows else 0  # noqa: SIM401
+            if base < fresh:
+                rows[rest] = used
+                used += 1
+            steps.append((rows[rest], base, rows.pop(code), code // stride))
+    starts[depth + 1, 0], starts[depth + 1, 1] = len(steps), used
+    table = np.empty((len(steps), 4), dtype=np.int64)
+    for n in range(len(steps)):
+        table[n, 0], table[n, 1], table[n, 2], table[n, 3] = steps[n]
+    return term_rows, table, starts
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _scan(
+    positions: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    functions: np.ndarray,
+    radices: np.ndarray,
+    term_rows: np.ndarray,
+    steps: np.ndarray,
+    starts: np.ndarray,
+    next_label: np.ndarray,
+    ceiling: float,
+    room: int,
+    prefixes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The minima below `ceiling` and their leaves, by prefix and label.
+
+    With `room`, instead list that many of the (prefix, leaf) below `ceiling`.
+    """
+    fixed, labels, depth = prefixes.shape[1], next_label.shape[1], len(radices)
+    energies = np.empty((len(prefixes), labels))
+    leaves = np.empty((len(prefixes), labels), dtype=np.int64)
+    listed, count = np.empty((room, 2), dtype=np.int64), 0
+    memory = np.empty(starts[-1, 1] * LANES + 8)
+    offset = (64 - np.int64(memory.ctypes.data) % 64) // 8  # rows that start on a cache line
+    table = memory[offset:]
+    values, lane_sum = np.empty((fixed, len(functions), LANES)), np.empty(LANES)
+    best, where = np.empty((labels, LANES)), np.zeros((labels, LANES), dtype=np.int64)
+    species, label = np.zeros(depth + 1, dtype=np.int64), np.zeros(depth + 1, dtype=np.int64)
+    credit = np.zeros(depth + 1, dtype=np.int64)
+    width = uint64(LANES)
+
+    for start in range(0, len(prefixes), LANES):
+        lanes = min(LANES, len(prefixes) - start)
+        for site in range(fixed):
+            for a in range(len(functions)):
+                for n in range(LANES):
+                    values[site, a, n] = functions[a, prefixes[start + min(n, lanes - 1), site]]
+        table.fill(0.0)
+        best.fill(ceiling)
+        for t in range(len(weights)):
+            lane_sum.fill(weights[t])
+            for k in range(positions.shape[1]):
+                if 0 <= positions[t, k] < fixed:
+                    site, a = uint64(positions[t, k]), uint64(indices[t, k])
+                    for n in range(width):
+                        lane_sum[n] *= values[site, a, n]
+            row = uint64(term_rows[t]) * width
+            for n in range(width):
+                table[row + n] += lane_sum[n]
+
+        level = 0
+        while level >= 0:
+            while level < depth:
+                live, folds = uint64(starts[level, 0]), uint64(starts[level, 1])
+                entering = labels == 1 and species[level] == 0 and folds > live + uint64(1)
+                credit[level] += entering
+                if entering and credit[level] > 0:
+                    row = uint64(steps[live, 0]) * width
+                    for n in range(width):
+                        lane_sum[n] = table[row + n] - best[0, n]
+                    for f in range(live + uint64(1), folds):
+                        row, largest = uint64(steps[f, 0]) * width, float(steps[f, 1])
+                        for n in range(width):
+                            lane_sum[n] -= largest * abs(table[row + n])
+                    hopeful = 0
+                    for n in range(width):
+                        hopeful += lane_sum[n] < 0
+                    if not hopeful:
+                        credit[level] = min(credit[level] + 24, 256)
+                        break
+                    credit[level] -= 12  # a level where the bound keeps failing rests
+                for f in range(folds, uint64(starts[level + 1, 0])):
+                    target, base = uint64(steps[f, 0]) * width, uint64(steps[f, 1]) * width
+                    row = uint64(steps[f, 2]) * width
+                    factor = functions[uint64(steps[f, 3]), uint64(species[level])]
+                    if base == target:
+                        for n in range(width):
+                            table[target + n] += factor * table[row + n]
+                    else:
+                        for n in range(width):
+                            table[target + n] = table[base + n] + factor * table[row + n]
+                label[level + 1] = next_label[level, label[level], species[level]]
+                level += 1
+
+            if level == depth:
+                row, g, hopeful = (
+                    uint64(steps[starts[depth, 0], 0]) * width,
+                    uint64(label[depth]),
+                    0,
+                )
+                for n in range(width):
+                    hopeful += table[row + n] < best[g, n]
+                leaf = 0
+                for k in range(depth if hopeful else 0):
+                    leaf = leaf * radices[k] + species[k]
+                for lane in range(lanes if hopeful and room else 0):
+                    if table[np.int64(row) + lane] < ceiling and count < room:
+                        listed[count, 0], listed[count, 1] = start + lane, leaf
+                        count += 1
+                if hopeful and not room:
+                    for n in range(width):
+                        lower = table[row + n] < best[g, n]
+                        where[g, n] = leaf if lower else where[g, n]
+                        best[g, n] = table[row + n] if lower else best[g, n]
+
+            level -= 1
+            while level >= 0 and species[level] == radices[level] - 1:
+                species[level] = 0
+                level -= 1
+            if level >= 0:
+                species[level] += 1
+        for lane in range(lanes):
+            for k in range(labels):
+                energies[start + lane, k], leaves[start + lane, k] = best[k, lane], where[k, lane]
+    return energies, leaves, listed[:count]

@@ -1,0 +1,149 @@
+"""Exact convex geometry in a few dimensions.
+
+Qhull rounds, and fails on flat input. A proof can afford neither, so this is the double
+description method (Motzkin et al., 1953) on Python's integers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from operator import mul
+
+Rational = Fraction | int
+Point = tuple[Fraction, ...]
+
+
+def dot(left: Iterable[Rational], right: Iterable[Rational]) -> Rational:
+    """The scalar product."""
+    return sum(map(mul, left, right))
+
+
+def whole(row: Sequence[Rational]) -> tuple[int, ...]:
+    """The shortest integer vector in the direction of a rational one."""
+    multiple = math.lcm(*(x.denominator for x in row))
+    integers = [x.numerator * (multiple // x.denominator) for x in row]
+    divisor = math.gcd(*integers) or 1
+    return tuple(x // divisor for x in integers)
+
+
+class Cone:
+    """The vectors y with row . y >= 0 for every row, as sums of rays and of lines.
+
+    Attributes
+    ----------
+    rays
+        Each extreme ray, with the rows on which it is zero as the bits of an integer.
+    lines
+        A basis of the directions that are free both ways.
+    """
+
+    def __init__(self, dimension: int, rows: Iterable[Sequence[Rational]] = ()) -> None:
+        self.rays: dict[tuple[int, ...], int] = {}
+        self.lines = [tuple(int(i == j) for j in range(dimension)) for i in range(dimension)]
+        self._dimension, self._rows = dimension, 0
+        for row in rows:
+            self.add(row)
+
+    def add(self, rational_row: Sequence[Rational]) -> None:
+        """Intersect with one more half space."""
+        row, bit = whole(rational_row), 1 << self._rows
+        self._rows += 1
+
+        def meet(a: tuple[int, ...], above: tuple[int, ...]) -> tuple[int, ...]:
+            x, y = dot(row, above), dot(row, a)
+            return whole([x * u - y * v for u, v in zip(a, above, strict=True)])
+
+        for n, line in enumerate(self.lines):
+            if side := dot(row, line):
+                del self.lines[n]
+                ray = line if side > 0 else tuple(-x for x in line)
+                self.lines = [meet(other, ray) for other in self.lines]
+                self.rays = {meet(other, ray): tight | bit for other, tight in self.rays.items()}
+                self.rays[ray] = bit - 1
+                return
+
+        sides = {ray: dot(row, ray) for ray in self.rays}
+        kept = {r: t | bit * (not sides[r]) for r, t in self.rays.items() if sides[r] >= 0}
+        above = [(ray, tight) for ray, tight in self.rays.items() if sides[ray] > 0]
+        needed = self._dimension - len(self.lines) - 2
+        for ray, tight in self.rays.items():
+            for other, other_tight in above if sides[ray] < 0 else ():
+                shared = tight & other_tight
+                # Two rays are adjacent when no third is zero wherever both are.
+                if shared.bit_count() >= needed and (
+                    sum(t & shared == shared for t in self.rays.values()) == 2
+                ):
+                    kept[meet(ray, other)] = shared | bit
+        self.rays = kept
+
+    def is_vertex(self, row: int) -> bool:
+        """Whether the row is needed: no other is zero on all the rays on which it is zero."""
+        shared = -1
+        for tight in self.rays.values():
+            shared &= tight if tight >> row & 1 else -1
+        return shared == 1 << row
+
+    def points(self) -> dict[Point, int]:
+        """The rays with a positive first entry, scaled to make it 1 and given without it."""
+        return {
+            tuple(Fraction(x, ray[0]) for x in ray[1:]): tight
+            for ray, tight in self.rays.items()
+            if ray[0] > 0
+        }
+
+    def walls(self) -> list[tuple[int, ...]]:
+        """The other rays and the lines, both ways, without their first entry, which is zero."""
+        opposite = [tuple(-x for x in line) for line in self.lines]
+        return [ray[1:] for ray in (*self.rays, *self.lines, *opposite) if not ray[0]]
+
+
+def lower_hull(dimension: int, points: Iterable[tuple[Point, Fraction]] = ()) -> Cone:
+    """The planes b + mu.x that no (x, energy) lies below.
+
+    Its `Cone.points` are the facets (b, *mu), with bit n + 1 for the n-th point on them. Its
+    `Cone.walls` (b, *mu) bound the points' compositions by b + mu.x <= 0.
+    """
+    cone = Cone(dimension + 2, [(1, 0, *[0] * dimension)])
+    for x, energy in points:
+        cone.add(hull_row(x, energy))
+    return cone
+
+
+def hull_row(x: Point, energy: Fraction) -> tuple[Rational, ...]:
+    """The row that adds a point to `lower_hull`."""
+    return (energy, -1, *(-value for value in x))
+
+
+class Envelope:
+    """The maximum of planes (b, *mu), over the polytope where b + mu.x <= 0 for each wall."""
+
+    def __init__(self, walls: Sequence[Sequence[Rational]], planes: Iterable[Point] = ()) -> None:
+        self._walls, dimension = len(walls), len(walls[0]) - 1
+        self._cone = Cone(dimension + 2, [(1, 0, *[0] * dimension)])
+        for b, *mu in walls:
+            self._cone.add((-b, 0, *(-x for x in mu)))
+        for plane in planes:
+            self.add(plane)
+
+    def add(self, plane: Point) -> None:
+        """Raise the envelope to one more plane."""
+        self._cone.add((-plane[0], 1, *(-x for x in plane[1:])))
+
+    def corners(self) -> dict[Point, int]:
+        """Each vertex (height, *x), with bit n for the n-th plane through it. None without planes."""
+        found = self._cone.points().items()
+        return {x: planes for x, tight in found if (planes := tight >> self._walls + 1)}
+
+
+def mixture(points: Sequence[Point], x: Point) -> Point | None:
+    """Amounts of as few points as possible that average to x, or None if none do."""
+    count = len(points)
+    cone = Cone(count + 1)
+    for row in [(-1, *[1] * count), *zip((-v for v in x), *points, strict=True)]:
+        cone.add(row)
+        cone.add([-value for value in row])
+    for n in range(count + 1):
+        cone.add([int(n == m) for m in range(count + 1)])
+    return min(cone.points(), key=lambda amounts: sum(map(bool, amounts)), default=None)

@@ -1,0 +1,100 @@
+"""What a proof of a lower bound consists of. Nothing here is trusted until it is checked.
+
+A *part* is a polynomial on finitely many sites whose minimum is known. Summed over all lattice
+translations it is therefore bounded below, and so are its images under any bijection of the
+lattice. A certificate lists parts that add up to the Hamiltonian, or nearly so.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.lattice import Matrix
+from ..model.symmetry import Operation
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A polynomial with integer weights, and its claimed minimum.
+
+    Attributes
+    ----------
+    sites
+        Rows (i, j, k, p), in the order in which the checker is to fix them.
+    terms
+        One row for each monomial, with the index of its site function on each site (0 for none).
+    weights
+        The coefficient of each term, in units of 2 ** -`Certificate.exponent` eV.
+    permutations
+        A group of permutations of the sites. The polynomial is the sum of the terms' images.
+    minimum
+        No configuration of the sites is below this.
+    operations
+        The lattice maps whose images of the block are summed.
+    prefix
+        A hint: how many sites to fix before the scan. It affects only the checker's speed.
+    triangle
+        A hint that selects branch and bound: integer linear forms of (1, spins), as the rows of
+        a lower triangular matrix, whose squares hold most of the pair terms.
+    """
+
+    sites: np.ndarray
+    terms: np.ndarray
+    weights: np.ndarray
+    permutations: np.ndarray
+    minimum: int
+    operations: tuple[Operation, ...]
+    prefix: int
+    triangle: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """A sum of squares of integer linear forms, whose minimum is at least 0: the spectral part.
+
+    Attributes
+    ----------
+    factors
+        Rows (i, j, k, p, a): the site functions that the forms combine.
+    forms
+        One row for each form: its constant, then a coefficient for each factor, in units of
+        2 ** -`Certificate.exponent` (eV)^(1/2).
+    operations
+        The lattice maps whose images of the squares are summed.
+    """
+
+    factors: np.ndarray
+    forms: np.ndarray
+    operations: tuple[Operation, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Evidence that E - sum(mu x) is at least `bound` for every ordering of the infinite lattice.
+
+    Attributes
+    ----------
+    chemical_potentials
+        mu in eV, in the order of `Lattice.names`.
+    bound
+        The claim, in eV per active site.
+    exponent
+        Sets the unit of the integers.
+    ewald_reach
+        For a model with an Ewald term, the range in angstrom of the pairs that stand in for it.
+        The claim is then about neutral orderings.
+    supercell
+        If given, the claim is about the orderings of this supercell alone, among those that obey
+        the result's constraints. There is then one block, with the supercell's sites and no terms:
+        the checker folds the Hamiltonian onto it.
+    """
+
+    chemical_potentials: tuple[float, ...]
+    bound: float
+    exponent: int = 0
+    blocks: tuple[Block, ...] = ()
+    squares: tuple[Squares, ...] = ()
+    ewald_reach: float = 0.0
+    supercell: Matrix | None = None

@@ -1,0 +1,177 @@
+"""The checker: from a certificate to a lower bound, in exact arithmetic.
+
+Every function here raises `ValueError` for a certificate that it cannot accept.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from ..model.basis import Monomial, anchor, largest_value, site_functions
+from ..model.composition import Constraint
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Lattice
+from ..model.symmetry import Operation
+from .certificate import Block, Certificate, Squares
+from .exact import IntegerPolynomial, Mapper
+from .minimum import confirm_minimum
+from .supercell import supercell_bound
+
+EWALD_ROUNDING = Fraction(1, 10**9)
+"""eV per active site and unit of the Ewald factor, charged for its floating-point sums."""
+
+_MOST_SQUARED_FACTORS = 1000
+_MOST_OPERATIONS = 2000
+_MOST_EWALD_PAIRS = 100_000
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A certificate that `check` has accepted, and the bound that it does prove."""
+
+    certificate: Certificate
+    bound: Fraction
+
+    @property
+    def plane(self) -> tuple[Fraction, ...]:
+        """(b, *mu) such that E >= b + mu.x."""
+        return (self.bound, *map(Fraction, self.certificate.chemical_potentials))
+
+
+def check(
+    model: Hamiltonian,
+    certificate: Certificate,
+    constraints: Sequence[Constraint] = (),
+    mapper: Mapper = map,
+) -> Checked:
+    """Work out the bound on E - mu.x that a certificate proves, whatever it claims.
+
+    The constraints matter only to a certificate for one supercell.
+    """
+    lattice = model.lattice
+    if len(certificate.chemical_potentials) != len(lattice.names):
+        raise ValueError("it needs one chemical potential for each species")
+    if abs(certificate.exponent) > 1000:
+        raise ValueError("its exponent is out of range")
+    rounding = EWALD_ROUNDING * abs(Fraction(model.ewald))
+    if certificate.supercell is not None:
+        bound = supercell_bound(model, certificate, constraints, mapper)
+        return Checked(certificate, bound - rounding)
+    if model.ewald:
+        reach, cell = certificate.ewald_reach, np.array(lattice.cell)
+        sphere = 4 * reach**3 / abs(np.linalg.det(cell)) * lattice.size**2
+        if not (reach > 0 and sphere < _MOST_EWALD_PAIRS):
+            raise ValueError("the range that it gives the Ewald term is not usable")
+        model = model.short_ranged(reach)
+
+    # What is left of one cell's H - mu.x once the parts, less their minima, are taken away.
+    left = defaultdict(Fraction, {m: Fraction(value) for m, value in model.terms.items()})
+    for p, names in enumerate(lattice.species):
+        mu = [certificate.chemical_potentials[lattice.names.index(name)] for name in names]
+        for a, share in _in_site_functions(list(map(Fraction, mu))):
+            left[((0, 0, 0, p, a),) if a else ()] -= share
+    unit = Fraction(2) ** -certificate.exponent
+    for block in certificate.blocks:
+        _subtract(left, _block_excess(lattice, block, mapper), block.operations, lattice, unit)
+    for squares in certificate.squares:
+        _subtract(left, _sum_of_squares(lattice, squares), squares.operations, lattice, unit**2)
+
+    constant = left.pop((), Fraction(0))
+    worst = sum(abs(value) * largest_value(monomial) for monomial, value in left.items())
+    return Checked(certificate, (constant - worst) / lattice.size - rounding)
+
+
+def _block_excess(lattice: Lattice, block: Block, mapper: Mapper) -> dict[Monomial, int]:
+    """A block less its minimum, by translation class, after confirming that minimum."""
+    radices = _radices(lattice, block.sites)
+    if len(set(map(tuple, block.sites.tolist()))) < len(radices):
+        raise ValueError("a block repeats a site")
+    if block.terms.shape != (len(block.weights), len(radices)) or (
+        ((block.terms < 0) | (block.terms >= radices)).any()
+    ):
+        raise ValueError("a block's terms do not fit its sites")
+    functions = np.array(site_functions(int(radices.max())))
+    polynomial = IntegerPolynomial(radices, functions, block.terms, block.weights)
+    polynomial = polynomial.summed_over(block.permutations)
+    confirm_minimum(polynomial, block, mapper)
+
+    sums: dict[Monomial, int] = defaultdict(int, {(): -block.minimum})
+    sites = block.sites.tolist()
+    for term, weight in zip(polynomial.terms.tolist(), polynomial.weights.tolist(), strict=True):
+        sums[anchor([(*sites[n], a) for n, a in enumerate(term) if a])] += weight
+    return sums
+
+
+def _sum_of_squares(lattice: Lattice, squares: Squares) -> dict[Monomial, int | Fraction]:
+    """The squares multiplied out, by translation class."""
+    radices = _radices(lattice, squares.factors[:, :4])
+    factors = [tuple(factor) for factor in squares.factors.tolist()]
+    if max(squares.forms.shape) > _MOST_SQUARED_FACTORS:
+        raise ValueError("its spectral part is too large to check")
+    if squares.forms.shape[1] != len(factors) + 1 or not all(
+        0 < factor[4] < radix for factor, radix in zip(factors, radices, strict=True)
+    ):
+        raise ValueError("its squares do not fit their sites")
+    columns = squares.forms.astype(object).T
+    sums: dict[Monomial, int | Fraction] = defaultdict(int, {(): columns[0] @ columns[0]})
+    for n, first in enumerate(factors):
+        sums[anchor([first])] += 2 * (columns[0] @ columns[n + 1])
+        for m, product in enumerate(columns[1 : n + 2] @ columns[n + 1]):
+            second, weight = factors[m], product if m == n else 2 * product
+            if first[:4] != second[:4]:
+                sums[anchor([first, second])] += weight
+                continue
+            functions = site_functions(int(radices[n]))
+            for a, share in _in_site_functions(
+                (functions[first[4]] * functions[second[4]]).tolist()
+            ):
+                sums[((0, 0, 0, first[3], a),) if a else ()] += weight * share
+    return sums
+
+
+def _subtract(
+    left: dict[Monomial, Fraction],
+    part: Mapping[Monomial, int | Fraction],
+    operations: Sequence[Operation],
+    lattice: Lattice,
+    unit: Fraction,
+) -> None:
+    """Take away the images of a part that is nowhere negative.
+
+    They are nowhere negative either, as long as each map keeps distinct sites distinct and the
+    number of species on each. It need not be a symmetry of anything.
+    """
+    if len(operations) > _MOST_OPERATIONS:
+        raise ValueError("it has too many lattice maps")
+    total: dict[Monomial, int | Fraction] = defaultdict(int)
+    for operation in operations:
+        (a, b, c), (d, e, f), (g, h, i) = operation.rotation
+        targets = [image[3] for image in operation.images]
+        if (
+            abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)) != 1
+            or sorted(targets) != list(range(lattice.size))
+            or (lattice.radices[targets] != lattice.radices).any()
+        ):
+            raise ValueError("one of its maps is not a bijection of the lattice")
+        for monomial, weight in part.items():
+            total[operation.move(monomial)] += weight
+    for monomial, weight in total.items():
+        left[monomial] -= weight * unit
+
+
+def _in_site_functions(values: Sequence[int | Fraction]) -> Iterator[tuple[int, Fraction]]:
+    """A site's values, by species, as a coefficient for each of its orthogonal functions."""
+    for a, function in enumerate(site_functions(len(values)).tolist()):
+        overlap = sum(f * value for f, value in zip(function, values, strict=True))
+        yield a, Fraction(overlap) / sum(f * f for f in function)
+
+
+def _radices(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
+    if sites.shape[1:] != (4,) or not ((sites[:, 3] >= 0) & (sites[:, 3] < lattice.size)).all():
+        raise ValueError("it names a site that the lattice does not have")
+    return lattice.radices[sites[:, 3]]

@@ -1,0 +1,260 @@
+"""Showing, in integers, that no configuration of a finite polynomial is below a value.
+
+This shares no code with the search that found the value. Each term is a row of function indices,
+one for each site, into a table of integer site functions whose row 0 is the constant 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba import njit, uint64
+
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like the built-in `map`. A caller may pass one that uses threads or gives up after a time."""
+
+MOST_BITS = 42
+"""log2 of the most configurations, up to symmetry, that a certificate may ask us to scan."""
+
+SAFE = 2**61
+"""No sum in a kernel can overflow while the absolute values of its terms add up to less."""
+
+_LANES = 64
+
+
+@dataclass(frozen=True)
+class IntegerPolynomial:
+    """The sum over t of weights[t] * prod over sites n of functions[terms[t, n], species[n]]."""
+
+    radices: np.ndarray
+    functions: np.ndarray
+    terms: np.ndarray
+    weights: np.ndarray
+
+    def span(self) -> int:
+        """The sum of the terms' largest absolute values, rounded up."""
+        largest = np.maximum(np.abs(self.functions).max(axis=1), 1).astype(float)
+        return (
+            int(np.abs(self.weights.astype(float)) @ largest[self.terms].prod(axis=1) * (1 + 1e-9))
+            + 1
+        )
+
+    def plus(self, terms: np.ndarray, weights: np.ndarray) -> IntegerPolynomial:
+        """This polynomial and more terms, with like terms merged."""
+        terms = np.ascontiguousarray(np.concatenate([self.terms, terms]), dtype=np.uint8)
+        weights = np.concatenate([self.weights, weights])
+        if IntegerPolynomial(self.radices, self.functions, terms, weights).span() >= SAFE:
+            raise ValueError("the weights are too large for 64-bit arithmetic")
+        rows = terms.view(np.dtype((np.void, terms.shape[1]))).ravel()
+        _, first, same = np.unique(rows, return_index=True, return_inverse=True)
+        sums = np.zeros(len(first), dtype=np.int64)
+        np.add.at(sums, same, weights)
+        return IntegerPolynomial(
+            self.radices, self.functions, terms[first][sums != 0], sums[sums != 0]
+        )
+
+    def summed_over(self, permutations: np.ndarray) -> IntegerPolynomial:
+        """The sum of the images under a group, which that group therefore leaves unchanged."""
+        size = len(self.radices)
+        if not 0 < len(permutations) <= 2000 or len(permutations) * self.terms.size > 4e8:
+            raise ValueError("a block has too many terms or permutations")
+        members = {row.tobytes() for row in permutations}
+        if (
+            (np.sort(permutations, axis=1) != np.arange(size)).any()
+            or (self.radices[permutations] != self.radices).any()
+            or len(members) < len(permutations)
+            or any(row.tobytes() not in members for g in permutations for row in permutations[:, g])
+        ):
+            raise ValueError("a block's permutations are not a group of symmetries")
+        nothing = IntegerPolynomial(self.radices, self.functions, self.terms[:0], self.weights[:0])
+        images = self.terms.astype(np.uint8)[:, permutations].reshape(-1, size)
+        return nothing.plus(images, np.repeat(self.weights, len(permutations)))
+
+
+def never_below(
+    polynomial: IntegerPolynomial,
+    value: int,
+    permutations: np.ndarray,
+    prefix: int,
+    mapper: Mapper = map,
+    charges: np.ndarray | None = None,
+) -> bool:
+    """Whether every configuration has at least this energy.
+
+    The group of `permutations` must leave the polynomial and the charges unchanged. With
+    charges[site, species, k], only configurations whose sums are at most 0 for every k count.
+    """
+    radices = polynomial.radices
+    if charges is None:
+        charges = np.zeros((len(radices), radices.max(), 0), dtype=np.int64)
+    together = permutations[(permutations[:, :prefix] < prefix).all(axis=1), :prefix]
+    group = np.unique(together, axis=0)
+    bits = np.log2(radices)
+    if (
+        not 0 < prefix <= len(radices)
+        or bits[:prefix].sum() > 30
+        or bits[prefix:].sum() > 28
+        or (bits.sum() - np.log2(len(group)) > MOST_BITS)
+    ):
+        raise ValueError(f"a block of {len(radices)} sites is too large to check")
+    value = min(max(value, -SAFE), SAFE)
+    kernel = partial(_scan, polynomial.terms, polynomial.weights, polynomial.functions)
+    kernel = partial(kernel, radices, *_plan(polynomial, prefix), np.ascontiguousarray(group))
+    kernel = partial(kernel, np.ascontiguousarray(charges), value)
+    total, leaves = int(np.prod(radices[:prefix])), int(np.prod(radices[prefix:]))
+    step = _LANES * max(1, len(group) * 2**20 // leaves)
+    return all(mapper(kernel, [(n, min(n + step, total)) for n in range(0, total, step)]))
+
+
+def _plan(polynomial: IntegerPolynomial, prefix: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table row of each term, the steps, and where each site's steps start.
+
+    A row holds the coefficient of one monomial of the sites that are still free. Row 0 is zero.
+    For each site, the steps first list the rows, as (row, largest value), the constant first.
+    They then fix the site, as (new row, old row, row to add to it, function to multiply by).
+    """
+    largest = np.abs(polynomial.functions).max(axis=1).tolist()
+    free = len(polynomial.radices) - prefix
+    rows = {bytes(free): 1}
+    term_rows = [
+        rows.setdefault(term.tobytes(), len(rows) + 1) for term in polynomial.terms[:, prefix:]
+    ]
+    used = len(rows) + 1
+    steps: list[tuple[int, int, int, int]] = []
+    starts = []
+    for left in range(free, -1, -1):
+        begin = len(steps)
+        steps.append((rows[bytes(left)], 0, 0, 0))
+        for monomial, row in rows.items() if left <= 12 else ():
+            if any(monomial):
+                steps.append((row, math.prod(largest[f] for f in monomial), 0, 0))
+        starts.append((begin, len(steps)))
+        following = {
+            monomial[1:]: row for monomial, row in rows.items() if left and not monomial[0]
+        }
+        for monomial, row in rows.items():
+            if left and monomial[0]:
+                steps.append((used, following.get(monomial[1:], 0), row, monomial[0]))
+                following[monomial[1:]] = used
+                used += 1
+        rows = following
+    starts.append((len(steps), used))
+    return np.array(term_rows, dtype=np.int64), np.array(steps), np.array(starts)
+
+
+@njit(cache=True, nogil=True)
+def _scan(
+    terms: np.ndarray,
+    weights: np.ndarray,
+    functions: np.ndarray,
+    radices: np.ndarray,
+    term_rows: np.ndarray,
+    steps: np.ndarray,
+    starts: np.ndarray,
+    group: np.ndarray,
+    charges: np.ndarray,
+    value: int,
+    span: tuple[int, int],
+) -> bool:
+    """`never_below` for the prefixes numbered in `span`, 64 at a time."""
+    prefix, width = group.shape[1], uint64(_LANES)
+    depth = len(radices) - prefix
+    memory = np.empty(starts[-1, 1] * _LANES + 8, dtype=np.int64)
+    table = memory[(64 - np.int64(memory.ctypes.data) % 64) // 8 :]  # aligned, for speed
+    lanes, low = np.zeros((prefix, _LANES), dtype=np.int64), np.empty(_LANES, dtype=np.int64)
+    values = np.empty((prefix, len(functions), _LANES), dtype=np.int64)
+    net = np.empty((charges.shape[2], _LANES), dtype=np.int64)
+    digits, species = np.empty(prefix, dtype=np.int64), np.zeros(depth + 1, dtype=np.int64)
+    patience = np.zeros(depth + 1, dtype=np.int64)
+
+    number = span[0]
+    while number < span[1]:
+        # A prefix that some symmetry makes smaller is covered by the smallest of its images.
+        count = 0
+        while count < _LANES and number < span[1]:
+            rest, smallest = number, True
+            for site in range(prefix - 1, -1, -1):
+                rest, digits[site] = divmod(rest, radices[site])
+            for g in range(len(group)):
+                site = 0
+                while site < prefix - 1 and digits[group[g, site]] == digits[site]:
+                    site += 1
+                if digits[group[g, site]] < digits[site]:
+                    smallest = False
+                    break
+            for site in range(prefix if smallest else 0):
+                lanes[site, count] = digits[site]
+            count, number = count + smallest, number + 1
+        if not count:
+            break
+
+        table.fill(0)
+        net.fill(0)
+        for site in range(prefix):
+            for lane in range(_LANES):
+                s = lanes[site, min(lane, count - 1)]
+                for f in range(len(functions)):
+                    values[site, f, lane] = functions[f, s]
+                for k in range(len(net)):
+                    net[k, lane] += charges[site, s, k]
+        for t in range(len(terms)):
+            low.fill(weights[t])
+            for site in range(prefix):
+                if terms[t, site]:
+                    factors = values[site, terms[t, site]]
+                    for n in range(width):
+                        low[n] *= factors[n]
+            row = uint64(term_rows[t]) * width
+            for n in range(width):
+                table[row + n] += low[n]
+
+        level = 0
+        while level >= 0:
+            first, folds = uint64(starts[level, 0]), uint64(starts[level, 1])
+            descend = level < depth
+            if not descend or (species[level] == 0 and depth - level <= 12):
+                patience[level] += 1
+                if not descend or patience[level] > 0:
+                    # The least energy that the free sites could give; with none left, the energy.
+                    row = uint64(steps[first, 0]) * width
+                    for n in range(width):
+                        low[n] = table[row + n]
+                    for step in range(first + uint64(1), folds):
+                        row, largest = uint64(steps[step, 0]) * width, steps[step, 1]
+                        for n in range(width):
+                            low[n] -= largest * abs(table[row + n])
+                    for k in range(0 if descend else len(net)):
+                        limit = 0
+                        for site in range(depth):
+                            limit -= charges[prefix + site, species[site], k]
+                        for n in range(width):
+                            low[n] = low[n] if net[k, n] <= limit else value
+                    below = 0
+                    for n in range(width):
+                        below += low[n] < value
+                    if below and not descend:
+                        return False
+                    descend = below > 0
+                    patience[level] = min(patience[level] + (-12 if descend else 24), 256)
+            if descend:
+                for step in range(folds, uint64(starts[level + 1, 0])):
+                    new, old = uint64(steps[step, 0]) * width, uint64(steps[step, 1]) * width
+                    row, factor = (
+                        uint64(steps[step, 2]) * width,
+                        functions[steps[step, 3], species[level]],
+                    )
+                    for n in range(width):
+                        table[new + n] = table[old + n] + factor * table[row + n]
+                level += 1
+            else:
+                level -= 1
+                while level >= 0 and species[level] == radices[prefix + level] - 1:
+                    species[level] = 0
+                    level -= 1
+                species[max(level, 0)] += level >= 0
+    return True

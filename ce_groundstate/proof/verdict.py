@@ -1,0 +1,116 @@
+"""From orderings and checked bounds to gaps. This is the one place that says `proven`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from ..model.composition import CompositionSpace, neutrality
+from ..model.hamiltonian import Hamiltonian
+from ..model.ordering import Ordering, hermite_normal_form
+from ..model.polytope import Envelope, Point, Rational, dot, lower_hull
+from ..model.question import Question, best_mixture, on_facet
+from .check import Checked
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How far above the certified lower bound something is, in eV per active site."""
+
+    gap: float
+    proven: bool
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the evidence shows.
+
+    Attributes
+    ----------
+    overall
+        For a hull, the largest gap at any composition of interest.
+    energies, states
+        The energy and the gap of each ordering.
+    facets
+        For a hull: the orderings on each facet, and how far below its plane any ordering can be.
+    amounts
+        For a ground state: each ordering's share of the active sites.
+    energy, lower_bound
+        For a ground state: the two bounds on E - mu.x.
+    """
+
+    overall: Gap
+    energies: tuple[float, ...]
+    states: tuple[Gap, ...]
+    facets: tuple[tuple[tuple[int, ...], Gap], ...] = ()
+    amounts: tuple[float, ...] = ()
+    energy: float = math.nan
+    lower_bound: float = -math.inf
+
+
+def judge(
+    model: Hamiltonian, question: Question, orderings: Sequence[Ordering], bounds: Sequence[Checked]
+) -> Verdict:
+    """Compare the orderings, whose energies are computed here, with the bounds.
+
+    Raises `ValueError` if the orderings are not an answer to the question at all.
+    """
+    lattice = model.lattice
+    space = CompositionSpace(lattice, question.constraints)
+    for ordering in orderings:
+        ordering.validate(lattice)
+    points = [ordering.fractions(lattice) for ordering in orderings]
+    energies = [model.energy_of(ordering) for ordering in orderings]
+    if not points or not all(map(space.allows, points)):
+        raise ValueError("a state is missing or breaks a constraint")
+    if model.ewald and bounds and neutrality(lattice) not in question.constraints:
+        bounds = [bound for bound in bounds if bound.certificate.supercell]
+
+    def gap(value: Rational | float) -> Gap:
+        return Gap(max(float(value), 0.0), bool(value <= question.tolerance))
+
+    planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
+    corners = Envelope(space.walls, planes).corners()
+
+    def least(potentials: Sequence[Rational]) -> Rational | float:
+        """The certified minimum of E - mu.x, which a convex envelope takes at a corner."""
+        return min((c[0] - dot(potentials, c[1:]) for c in corners), default=-math.inf)
+
+    def height(x: Point) -> Rational | float:
+        return max((dot(plane, (1, *x)) for plane in planes), default=-math.inf)
+
+    states = tuple(gap(energy - height(x)) for x, energy in zip(points, energies, strict=True))
+    floats = tuple(map(float, energies))
+    if question.supercell is not None:
+        (x,), (energy,), (ordering,) = points, energies, orderings
+        if hermite_normal_form([*question.supercell, *ordering.supercell]) != ordering.supercell:
+            raise ValueError("the state does not fit the supercell")
+        if not all(constraint.holds(x) for constraint in question.constraints):
+            raise ValueError("the state breaks a constraint")
+        lower = least(list(map(Fraction, question.potentials or ())))
+        for bound in bounds:
+            about = bound.certificate.supercell, bound.certificate.chemical_potentials
+            if about == (question.supercell, question.potentials):
+                lower = max(lower, bound.bound)
+        upper = energy - question.tilt(x)
+        overall = gap(upper - lower)
+        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), float(lower))
+
+    hull = lower_hull(len(lattice.names), zip(points, energies, strict=True))
+    if question.potentials is None:
+        if any(dot(wall, (1, *x)) > 0 for wall in hull.walls() for x in space.window):
+            raise ValueError("the states do not cover every composition")
+        facets = [
+            (tuple(on_facet(tight, len(points))), b - least(mu))
+            for (b, *mu), tight in hull.points().items()
+        ]
+        overall = gap(max(value for _, value in facets))
+        return Verdict(overall, floats, states, tuple((on, gap(v)) for on, v in sorted(facets)))
+
+    shares = best_mixture(question, space.walls, hull, points)
+    upper = sum(share * (energies[n] - question.tilt(points[n])) for n, share in shares.items())
+    lower = least(list(map(Fraction, question.potentials)))
+    amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
+    return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), float(lower))

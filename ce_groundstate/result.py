@@ -1,0 +1,288 @@
+"""What a search returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from monty.json import MSONable
+
+from .adapters.model import Model
+from .adapters.structures import to_structure
+from .exceptions import InputError
+from .model.composition import CompositionSpace
+from .model.ordering import Ordering
+from .model.polytope import Cone, Point, dot, lower_hull
+from .model.question import Question, best_mixture
+from .proof.certificate import Certificate
+from .proof.verdict import Verdict
+from .state import Facet, Phase, State
+
+if TYPE_CHECKING:
+    from pymatgen.core import Structure
+
+    from .upper.tiling import Tiles
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(MSONable):
+    """States, and the evidence for them. Energies are in eV per active site.
+
+    Attributes
+    ----------
+    certificates
+        The proofs of the lower bounds, which `verify` checks again.
+    exhaustive_up_to
+        Every cell with up to this many active sites was solved exactly. This is a record of the
+        search, and no certificate covers it.
+    history
+        Rows (seconds, upper bound, lower bound, gap). For a hull the two bounds are averages
+        over the compositions, and the gap is the largest.
+    notes
+        The known reasons why a gap stayed open.
+    tiles
+        Block configurations of the least energy that tile a patch, if no periodic state does.
+    interrupted
+        Whether a signal ended the search.
+    """
+
+    model: Model
+    question: Question
+    state_orderings: tuple[Ordering, ...]
+    certificates: tuple[Certificate, ...]
+    verdict: Verdict
+    end_members: tuple[Ordering, ...] = ()
+    exhaustive_up_to: int = 0
+    history: tuple[tuple[float, float, float, float], ...] = ()
+    notes: tuple[str, ...] = ()
+    tiles: Tiles | None = None
+    interrupted: bool = False
+    search_state: Any = field(default=None, compare=False)
+
+    @property
+    def proven(self) -> bool:
+        """Whether checked certificates put `gap` within the tolerance."""
+        return self.verdict.overall.proven
+
+    @property
+    def gap(self) -> float:
+        """How far below this result any ordering can lie; infinite if there is no bound."""
+        return self.verdict.overall.gap
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The species whose fractions vary independently, and fix all the others."""
+        return tuple(self.model.lattice.names[n] for n in self._space.axes)
+
+    @cached_property
+    def states(self) -> tuple[State, ...]:
+        """The ground states, in order of composition."""
+        facts = zip(self.state_orderings, self.verdict.energies, self.verdict.states, strict=True)
+        return tuple(
+            State(
+                self.model,
+                ordering,
+                energy,
+                gap.gap,
+                gap.proven,
+                self._formation(ordering, energy),
+                0.0,
+                self._stability(n),
+            )
+            for n, (ordering, energy, gap) in enumerate(facts)
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The content of ``result.json``, with the two keys that monty needs."""
+        from .result_file import encode
+
+        return {"@module": Result.__module__, "@class": type(self).__name__, **encode(self)}
+
+    @classmethod
+    def from_dict(cls, d: dict[str, Any]) -> Result:
+        """The result as it was saved. Its claims are not checked: `verify` does that."""
+        from .result_file import decode
+
+        return decode(d, "The saved result")
+
+    @cached_property
+    def _space(self) -> CompositionSpace:
+        return CompositionSpace(self.model.lattice, self.question.constraints)
+
+    @cached_property
+    def _points(self) -> list[Point]:
+        return [ordering.fractions(self.model.lattice) for ordering in self.state_orderings]
+
+    @cached_property
+    def _reference_planes(self) -> np.ndarray:
+        """Rows (b, *mu) whose maximum at x is the energy of the best mixture of end members."""
+        ends = [
+            (o.fractions(self.model.lattice), self.model.energy_of(o)) for o in self.end_members
+        ]
+        names = len(self.model.lattice.names)
+        return np.array(
+            list(lower_hull(names, ends).points()) if ends else [], dtype=float
+        ).reshape(-1, names + 1)
+
+    def _reference(self, x: np.ndarray) -> np.ndarray:
+        """The end members' energy at rows of fractions, from which formation energies count."""
+        return _highest(self._reference_planes, x)
+
+    def _floor(self, x: np.ndarray) -> np.ndarray:
+        """The certified lower bound at rows of fractions, or -inf."""
+        planes = [(c.bound, *c.chemical_potentials) for c in self.certificates if not c.supercell]
+        return _highest(np.reshape(planes, (-1, x.shape[-1] + 1)), x)
+
+    def _formation(self, ordering: Ordering, energy: float) -> float | None:
+        x = np.array(ordering.fractions(self.model.lattice), dtype=float)
+        return energy - float(self._reference(x)) if self.end_members else None
+
+    def _stability(self, index: int) -> dict[str, tuple[float, float]]:
+        return {}
+
+
+def _highest(planes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (planes[:, 0] + x @ planes[:, 1:].T).max(axis=-1, initial=-math.inf)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hull(Result):
+    """The ground states at every composition. If it is `proven`, none is missing."""
+
+    @cached_property
+    def facets(self) -> tuple[Facet, ...]:
+        """The faces of the hull: along one axis, the tie lines between neighbouring states."""
+        facets = []
+        for members, gap in self.verdict.facets:
+            states = tuple(self.states[n] for n in members)
+            rows = np.array([(1, *self._coordinates[n]) for n in members], dtype=float)
+            slopes = np.linalg.lstsq(rows, [state.energy for state in states])[0][1:]
+            if np.linalg.matrix_rank(rows) <= len(slopes):  # a window narrower than any facet
+                slopes[:] = math.nan
+            potentials = dict(zip(self.axes, slopes.tolist(), strict=True))
+            facets.append(Facet(states, potentials, gap.gap, gap.proven))
+        return tuple(facets)
+
+    def at(self, composition: Mapping[str, float | Fraction | str]) -> list[Phase]:
+        """The phases at a composition, with their amounts.
+
+        Parameters
+        ----------
+        composition
+            Fractions of the active sites, such as ``{"Na": 0.45}``. Those that it leaves free
+            take the values that give the lowest energy.
+        """
+        from .solver.request import composition_constraints
+
+        lattice = self.model.lattice
+        constraints = self.question.constraints + composition_constraints(lattice, composition)
+        walls = CompositionSpace(lattice, constraints).walls
+        amounts = best_mixture(self.question, walls, self._cone, self._points)
+        return [Phase(self.states[n], float(amount)) for n, amount in amounts.items()]
+
+    @cached_property
+    def _cone(self) -> Cone:
+        energies = map(Fraction, self.verdict.energies)
+        return lower_hull(len(self.model.lattice.names), zip(self._points, energies, strict=True))
+
+    @cached_property
+    def _coordinates(self) -> list[Point]:
+        return [tuple(x[n] for n in self._space.axes) for x in self._points]
+
+    @cached_property
+    def _cone_on_axes(self) -> Cone:
+        energies = map(Fraction, self.verdict.energies)
+        return lower_hull(len(self.axes), zip(self._coordinates, energies, strict=True))
+
+    def _stability(self, index: int) -> dict[str, tuple[float, float]]:
+        cone = self._cone_on_axes
+        rays = [ray for ray, tight in cone.rays.items() if tight >> index + 1 & 1]
+        rays += [tuple(sign * v for v in line) for line in cone.lines for sign in (1, -1)]
+        corners = [(1, *(x[n] for n in self._space.axes)) for x in self._space.corners]
+        ranges = {}
+        for n, name in enumerate(self.axes, start=2):
+            ends = []
+            for sign in (-1, 1):
+                open_ends = [ray for ray in rays if not ray[0] and sign * ray[n] > 0]
+                if any(all(dot(ray[1:], corner) <= 0 for corner in corners) for ray in open_ends):
+                    ends.append(sign * math.inf)
+                elif open_ends:
+                    ends.append(math.nan)
+                else:
+                    ends.append(sign * max(sign * ray[n] / ray[0] for ray in rays if ray[0]))
+            ranges[name] = (ends[0], ends[1])
+        return ranges
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroundState(Result):
+    """The minimum of E - sum(mu x): one state, or at a given composition a mixture of them."""
+
+    single_orderings: tuple[Ordering, ...] = ()
+
+    @property
+    def energy(self) -> float:
+        """E - sum(mu x) of the state or mixture."""
+        return self.verdict.energy
+
+    @property
+    def lower_bound(self) -> float:
+        """The certified bound on E - sum(mu x), or -inf if there is none."""
+        return self.verdict.lower_bound
+
+    @property
+    def scope(self) -> str:
+        """What the claims are about: ``"lattice"``, which is infinite, or one ``"supercell"``."""
+        return "lattice" if self.question.supercell is None else "supercell"
+
+    @property
+    def phases(self) -> list[Phase]:
+        """The `states` with their amounts."""
+        return list(map(Phase, self.states, self.verdict.amounts))
+
+    @cached_property
+    def orderings(self) -> tuple[State, ...]:
+        """The lowest distinct single orderings found at the composition, lowest first.
+
+        These are the candidates to send to DFT. Each has its `energy_above_hull`.
+        """
+        found = []
+        for ordering in self.single_orderings:
+            if ordering in self.state_orderings:
+                found.append(self.states[self.state_orderings.index(ordering)])
+                continue
+            energy, x = (
+                float(self.model.energy_of(ordering)),
+                ordering.fractions(self.model.lattice),
+            )
+            excess = energy - float(self.question.tilt(x)) - self.energy
+            gap = energy - float(self._floor(np.array(x, dtype=float)))
+            found.append(
+                State(
+                    self.model,
+                    ordering,
+                    energy,
+                    gap,
+                    False,
+                    self._formation(ordering, energy),
+                    max(excess, 0.0),
+                )
+            )
+        return tuple(found)
+
+    @property
+    def structure(self) -> Structure:
+        """The best single ordering: in the whole supercell if one was given, else primitive."""
+        if self.question.supercell is not None:
+            return to_structure(self.model, self.state_orderings[0].on(self.question.supercell))
+        if len(self.states) > 1 and not self.orderings:
+            raise InputError(
+                "The ground state is a mixture, and no single ordering was found at this "
+                "composition. Use its phases, or a composition that a small cell can have."
+            )
+        return (self.states if len(self.states) == 1 else self.orderings)[0].structure

@@ -1,0 +1,146 @@
+"""``result.json``: a model, its states and their certificates, which is all that `verify` needs."""
+
+from __future__ import annotations
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from . import encoding
+from .adapters.model_file import model_data, read_model_file
+from .adapters.text import read_json
+from .encoding import finite, number
+from .proof.verdict import Gap, Verdict
+from .result import GroundState, Hull, Result
+from .upper.tiling import Tiles
+
+FORMAT = "ce-groundstate-result"
+VERSION = 1
+FILE_NAME = "result.json"
+
+
+def result_path(path: str | PathLike[str]) -> Path:
+    """A result file, given itself or its folder."""
+    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+
+
+def load_result(path: str | PathLike[str]) -> Hull | GroundState:
+    """Read a result that `write` saved. Its claims are not checked: `verify` does that.
+
+    Parameters
+    ----------
+    path
+        ``result.json``, or the folder that holds it.
+    """
+    return decode(read_json(result_path(path)), str(result_path(path)))
+
+
+def encode(result: Result) -> dict[str, Any]:
+    """A result as JSON."""
+    verdict, tiles, lattice = result.verdict, result.tiles, result.model.lattice
+    states = [
+        {
+            "fractions": dict(
+                zip(lattice.names, map(float, ordering.fractions(lattice)), strict=True)
+            ),
+            "energy": energy,
+            **_encode_gap(gap),
+            "sites": len(ordering.occupation),
+            **encoding.encode_ordering(ordering),
+        }
+        for ordering, energy, gap in zip(
+            result.state_orderings, verdict.energies, verdict.states, strict=True
+        )
+    ]
+    if isinstance(result, GroundState):
+        for state, amount in zip(states, verdict.amounts, strict=True):
+            state["amount"] = amount
+        particular = {
+            "energy": verdict.energy,
+            "lower_bound": finite(verdict.lower_bound),
+            "orderings": list(map(encoding.encode_ordering, result.single_orderings)),
+        }
+    else:
+        particular = {
+            "facets": [{"states": list(on), **_encode_gap(gap)} for on, gap in verdict.facets]
+        }
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **_encode_gap(verdict.overall),
+        "exhaustive_up_to": result.exhaustive_up_to,
+        "interrupted": result.interrupted,
+        "notes": list(result.notes),
+        "question": encoding.encode_question(result.question),
+        "states": states,
+        **particular,
+        "end_members": list(map(encoding.encode_ordering, result.end_members)),
+        "history": [list(map(finite, row)) for row in result.history],
+        "tiles": tiles
+        and {
+            "sites": tiles.sites.tolist(),
+            "configurations": encoding.encode_digits(tiles.configurations),
+        },
+        "model": model_data(result.model),
+        "certificates": list(map(encoding.encode_certificate, result.certificates)),
+    }
+
+
+def decode(data: Any, source: str) -> Hull | GroundState:
+    """The inverse of `encode`."""
+    with encoding.decoding(data, FORMAT, VERSION, source):
+        model = read_model_file(data["model"], source)
+        question = encoding.decode_question(data["question"], len(model.lattice.names))
+        states, tiles = data["states"], data["tiles"]
+
+        def orderings(entries: list[dict[str, Any]]) -> tuple[Any, ...]:
+            decoded = tuple(map(encoding.decode_ordering, entries))
+            for ordering in decoded:
+                ordering.validate(model.lattice)
+            return decoded
+
+        claims = (
+            _decode_gap(data),
+            tuple(number(state["energy"]) for state in states),
+            tuple(map(_decode_gap, states)),
+        )
+        common: dict[str, Any] = {
+            "model": model,
+            "question": question,
+            "state_orderings": orderings(states),
+            "certificates": tuple(map(encoding.decode_certificate, data["certificates"])),
+            "end_members": orderings(data["end_members"]),
+            "exhaustive_up_to": encoding.integer(data["exhaustive_up_to"]),
+            "history": tuple(
+                (number(t), number(upper), number(lower, -math.inf), number(gap, math.inf))
+                for t, upper, lower, gap in data["history"]
+            ),
+            "notes": tuple(map(str, data["notes"])),
+            "interrupted": data["interrupted"] is True,
+            "tiles": tiles
+            and Tiles(
+                encoding.decode_sites(tiles["sites"]),
+                encoding.decode_digits(tiles["configurations"], len(tiles["sites"])),
+            ),
+        }
+        if question.potentials is None:
+            facets = tuple(
+                (tuple(map(encoding.integer, f["states"])), _decode_gap(f)) for f in data["facets"]
+            )
+            return Hull(**common, verdict=Verdict(*claims, facets))
+        amounts = tuple(number(state["amount"]) for state in states)
+        verdict = Verdict(
+            *claims, (), amounts, number(data["energy"]), number(data["lower_bound"], -math.inf)
+        )
+        return GroundState(**common, verdict=verdict, single_orderings=orderings(data["orderings"]))
+
+
+def _encode_gap(gap: Gap) -> dict[str, Any]:
+    return {"proven": gap.proven, "gap": finite(gap.gap)}
+
+
+def _decode_gap(data: dict[str, Any]) -> Gap:
+    if not isinstance(data["proven"], bool):
+        raise ValueError("'proven' is neither true nor false")
+    return Gap(number(data["gap"], math.inf), data["proven"])

@@ -1,0 +1,161 @@
+"""`find_hull` and `find_ground_state`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from os import PathLike
+from typing import Any
+
+from ..adapters.load import load
+from ..exceptions import InputError
+from ..model.question import Question
+from ..result import GroundState, Hull, Result
+from . import request
+from .run import Options, Run
+
+TIME_LIMIT = 300.0
+TOLERANCE = 1e-6
+
+
+def find_hull(
+    model: Any,
+    *,
+    constraints: str | Sequence[str] = (),
+    charge_neutral: bool | None = None,
+    time_limit: float = TIME_LIMIT,
+    max_sites: int | None = None,
+    tolerance: float = TOLERANCE,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | str | PathLike[str] | None = None,
+    engine: str = "scan",
+    progress: bool | None = None,
+) -> Hull:
+    """Find the ground states at every composition, and prove them or bound the gap.
+
+    The search ends when the hull is proven, when nothing is left to try, at the time limit, or
+    on an interrupt. In each case it returns its best states and bounds.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load` takes.
+    constraints
+        Linear constraints on the fractions. An equation, such as ``"O = 1/3"``, holds for every
+        state. An inequality, such as ``"0.2 <= Na <= 0.6"``, selects a part of the hull; the
+        states at the ends of tie lines that cross its edge are kept.
+    charge_neutral
+        Whether every state must be neutral. By default it must if the species have oxidation
+        states and a neutral ordering exists.
+    time_limit
+        Seconds, checking included. Compiling the kernels, once after installing, is not counted.
+    max_sites
+        The most active sites in a state's cell. By default cells are enumerated up to 50 sites
+        (80 in 2D, 150 in 1D), and tiling may find larger ones.
+    tolerance
+        The largest gap that counts as proven, in eV per active site.
+    workers
+        How many jobs run at once. The default is the number of cores, up to 8.
+    executor
+        Runs the jobs instead of local threads, such as a Dask client's ``get_executor()``.
+    checkpoint
+        A file that is rewritten as the search goes. If it exists, the search continues from it.
+    resume
+        An earlier result, or a result or checkpoint file, to continue from. If it is for another
+        fit on the same lattice, only its states and clusters are used.
+    engine
+        What solves supercells exactly: ``"scan"``, or ``"maxsat"`` for the paper's Eq. 5, which
+        is far slower.
+    progress
+        Whether to show a progress bar. By default, in a terminal or a notebook.
+
+    Returns
+    -------
+    Hull
+
+    Examples
+    --------
+    >>> import ce_groundstate as cg
+    >>> hull = cg.find_hull("example:naxnio2", constraints="Na <= 1/7")
+    >>> hull.proven, [state.sites for state in hull.states]
+    (True, [1, 9, 7])
+    """
+    model = load(model)
+    options = Options(
+        time_limit, max_sites, tolerance, workers, executor, checkpoint, resume, engine, progress
+    )
+    question = Question(
+        request.constraints_of(model, constraints, charge_neutral), tolerance=tolerance
+    )
+    return Run(model, question, options).hull()
+
+
+def find_ground_state(
+    model: Any,
+    *,
+    chemical_potentials: Mapping[str, float] | None = None,
+    composition: Mapping[str, request.Number] | None = None,
+    supercell: Any = None,
+    orderings: int = 5,
+    constraints: str | Sequence[str] = (),
+    charge_neutral: bool | None = None,
+    time_limit: float = TIME_LIMIT,
+    max_sites: int | None = None,
+    tolerance: float = TOLERANCE,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | str | PathLike[str] | None = None,
+    engine: str = "scan",
+    progress: bool | None = None,
+) -> GroundState:
+    """Minimise E - sum(mu x), and prove the minimum or bound the gap.
+
+    The options from `constraints` on are those of `find_hull`.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load` takes.
+    chemical_potentials
+        mu in eV by species. Those left out are 0.
+    composition
+        Overall fractions of some species, as shares of all active sites. The ground state is
+        then a mixture of phases in general.
+    supercell
+        Three repeats, or a 3 x 3 integer matrix whose rows are in the fit's own cell vectors.
+        The result is then about the orderings of this supercell alone.
+    orderings
+        With a composition: how many of the lowest distinct single orderings to list.
+
+    Returns
+    -------
+    GroundState
+
+    Examples
+    --------
+    >>> import ce_groundstate as cg
+    >>> result = cg.find_ground_state("example:naxnio2", chemical_potentials={"Na": -0.2})
+    >>> result.proven, result.states[0].sites
+    (True, 3)
+    """
+    model = load(model)
+    lattice = model.lattice
+    options = Options(
+        time_limit, max_sites, tolerance, workers, executor, checkpoint, resume, engine, progress
+    )
+    if not isinstance(orderings, int) or not 0 <= orderings <= 1000:
+        raise InputError(f"orderings is {orderings!r}. Give a whole number from 0 to 1000.")
+    question = Question(
+        request.constraints_of(model, constraints, charge_neutral)
+        + request.composition_constraints(lattice, composition or {}),
+        request.potentials_of(lattice, chemical_potentials or {}),
+        None if supercell is None else request.supercell_of(lattice, supercell),
+        tolerance,
+    )
+    run = Run(model, question, options)
+    return (
+        run.ground_state(orderings if composition else 0) if supercell is None else run.supercell()
+    )

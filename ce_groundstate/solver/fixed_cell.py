@@ -1,0 +1,192 @@
+"""The ground state of one given supercell."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from fractions import Fraction
+
+import numpy as np
+
+from ..budget import Budget, OutOfTime
+from ..exceptions import InputError
+from ..minimize.maxsat import maxsat_minimum
+from ..minimize.polynomial import Polynomial
+from ..minimize.scan import Scan
+from ..minimize.symmetry import restrict
+from ..minimize.tabu import tabu_search
+from ..model.composition import Constraint, integer_charges
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Lattice
+from ..model.ordering import Ordering, cell_count, sites_of
+from ..model.polytope import dot
+from ..model.question import Question
+from ..proof.certificate import Block, Certificate
+from ..proof.check import Checked
+from ..proof.exact import MOST_BITS
+from ..upper.fold import fold
+from ..upper.search import (
+    cell_scan,
+    composition_labels,
+    per_site,
+    possible_counts,
+    species_counts,
+    tilted,
+)
+from .jobs import stamped
+
+_MOST_VARIABLES = 4000  # tabu search keeps a dense matrix of the pairs
+_MOST_SYMMETRY = 96  # the checker sums the Hamiltonian over the permutations it is given
+
+
+class FixedCell:
+    """The lowest ordering of a supercell found so far, and the means to lower or to prove it.
+
+    Attributes
+    ----------
+    best
+        A configuration that obeys the question's constraints.
+    """
+
+    def __init__(self, model: Hamiltonian, question: Question) -> None:
+        assert question.supercell is not None
+        self.model, self.question, self.supercell = model, question, question.supercell
+        lattice, self._cells = model.lattice, cell_count(question.supercell)
+        if self._cells * (lattice.radices - 1).sum() > _MOST_VARIABLES:
+            most = _MOST_VARIABLES * lattice.size // (lattice.radices - 1).sum()
+            raise InputError(
+                f"The supercell has {self._cells * lattice.size} active sites, over the limit of "
+                f"{most}. Choose a smaller one, or none to search the infinite lattice."
+            )
+        walls = [wall for constraint in question.constraints for wall in constraint.walls]
+        self._charges = np.tile(integer_charges(lattice, walls), (self._cells, 1, 1))
+        self.best = _feasible(lattice, self._cells, question.constraints)
+        self.polynomial = tilted(
+            lattice, fold(model, self.supercell), np.array(question.potentials)
+        )
+        self._generator = np.random.default_rng(0)
+
+    @property
+    def ordering(self) -> Ordering:
+        """`best` as an ordering."""
+        return Ordering(self.supercell, tuple(self.best))
+
+    def offer(self, configurations: np.ndarray) -> None:
+        """Keep the lowest of these that obeys the constraints, if it is lower than `best`."""
+        net = self._charges[np.arange(self.polynomial.size), configurations].sum(axis=1)
+        allowed = np.vstack([self.best, configurations[(net <= 0).all(axis=1)]])
+        self.best = allowed[self.polynomial(allowed).argmin()]
+
+    def explore(self, rounds: int, budget: Budget) -> None:
+        """Tabu search: freely, and at the best state's composition so that inequalities hold."""
+        polynomial, lattice = self.polynomial, self.model.lattice
+        equations = [c.low == c.high for c in self.question.constraints for _ in c.walls]
+        work = polynomial.size + len(polynomial.terms) * 10 / polynomial.size
+        steps = int(min(30 * polynomial.size, 2e7 / work))
+        for _ in range(rounds):
+            if not budget.remaining:
+                return
+            charges = self._charges[:, :, np.flatnonzero(equations)[::2]]
+            if not all(equations) and self._generator.random() < 0.5:
+                names = per_site(lattice, np.arange(len(lattice.names)), self.supercell)
+                present = names[:, :, None] == np.arange(len(lattice.names))
+                charges = polynomial.size * present - species_counts(lattice, self.best[None])
+            starts = polynomial.random(4, self._generator)
+            shaken = self._generator.random(starts[:2].shape) < self._generator.random((2, 1)) / 3
+            starts[:2] = np.where(shaken, starts[:2], self.best)
+            seed = int(self._generator.integers(2**31))
+            self.offer(tabu_search(polynomial, starts, steps, seed, keep=4, charges=charges)[1])
+
+    def scan_cost(self) -> float:
+        """About how many seconds `prove` takes on one core, or infinity if it cannot."""
+        if self.polynomial.bits > MOST_BITS + math.log2(_MOST_SYMMETRY):
+            return math.inf
+        self._scan = scan = cell_scan(self.model, self.supercell, self.polynomial)
+        too_many = (
+            self.polynomial.bits - math.log2(min(len(scan.group), _MOST_SYMMETRY)) > MOST_BITS
+        )
+        return math.inf if too_many or scan.leaves > 2**26 else 2 * scan.cost
+
+    def prove(self, engine: str, budget: Budget) -> list[Checked]:
+        """Solve the cell exactly, if the budget allows, and have the checker confirm it.
+
+        The checker goes first: tabu search has usually found the minimum already.
+        """
+        with suppress(OutOfTime):
+            if engine == "maxsat":
+                self._solve_by_maxsat(budget)
+            else:
+                with suppress(ValueError):
+                    return [self._certify(self._scan, budget)]
+                labels = composition_labels(self.model.lattice, self.supercell)
+                self.offer(self._scan.by_label(self.polynomial.weights, labels, budget)[1])
+            with suppress(ValueError):  # rounding cannot tell two near ties apart
+                return [self._certify(self._scan, budget)]
+        return []
+
+    def _solve_by_maxsat(self, budget: Budget) -> None:
+        lattice = self.model.lattice
+        if not self.question.constraints:
+            self.offer(maxsat_minimum(self.polynomial, budget=budget)[None])
+            return
+        names = per_site(lattice, np.arange(len(lattice.names)), self.supercell)
+        for counts in possible_counts(lattice, self._cells):
+            x = tuple(Fraction(count, self.polynomial.size) for count in counts)
+            if all(constraint.holds(x) for constraint in self.question.constraints):
+                self.offer(maxsat_minimum(self.polynomial, names, np.array(counts), budget)[None])
+
+    def _certify(self, scan: Scan, budget: Budget) -> Checked:
+        polynomial, lattice = self.polynomial, self.model.lattice
+        permutations = _subgroup(scan)
+        # The checker's own terms may be larger than the merged ones here, hence the headroom.
+        span = self._cells * np.abs(self.model.coefficients).sum() + polynomial.span()
+        exponent = min(50 - math.frexp(span)[1], 200)
+        claim = polynomial(self.best[None])[0] - self.question.tolerance * polynomial.size / 4
+        block = Block(
+            sites=sites_of(self.supercell, lattice.size)[scan.order],
+            terms=np.zeros((0, polynomial.size), dtype=np.int64),
+            weights=np.zeros(0, dtype=np.int64),
+            permutations=np.argsort(scan.order)[permutations[:, scan.order]],
+            minimum=math.floor(math.ldexp(claim, exponent)),
+            operations=(),
+            prefix=len(scan.prefix),
+        )
+        assert self.question.potentials is not None
+        certificate = Certificate(
+            self.question.potentials, 0.0, exponent, (block,), supercell=self.supercell
+        )
+        return stamped(self.model, certificate, budget, self.question.constraints)
+
+
+def _subgroup(scan: Scan) -> np.ndarray:
+    """The permutations that keep the scan's prefix together, or a subgroup if they are too many."""
+    group = scan.permutations[np.isin(scan.permutations[:, scan.prefix], scan.prefix).all(axis=1)]
+    for site in scan.order[::-1]:
+        if len(group) <= _MOST_SYMMETRY:
+            break
+        group = group[group[:, site] == site]
+    return group
+
+
+def _feasible(lattice: Lattice, cells: int, constraints: tuple[Constraint, ...]) -> np.ndarray:
+    """Any configuration of this many cells that obeys the constraints."""
+    if not constraints:
+        return np.zeros(cells * lattice.size, dtype=np.int8)
+    from scipy.optimize import LinearConstraint, milp
+
+    p, s = np.nonzero(np.arange(lattice.radices.max()) < lattice.radices[:, None])
+    charges = integer_charges(lattice, [wall for c in constraints for wall in c.walls])[p, s]
+    full = LinearConstraint(np.arange(lattice.size)[:, None] == p, cells, cells)
+    answer = milp(
+        np.zeros(len(p)), integrality=1, constraints=[full, LinearConstraint(charges.T, ub=0)]
+    )
+    if not answer.success:
+        wanted = next(c for c in reversed(constraints) if not c.each_state or c is constraints[0])
+        raise InputError(
+            f"No ordering of this supercell's {cells * lattice.size} active sites obeys the "
+            f"constraints, which include {wanted.describe(lattice.names)} "
+            f"{wanted.describe_range()}. Fractions there are multiples of 1/{cells * lattice.size}. "
+            "Change the composition or the supercell."
+        )
+    species = np.repeat(s, np.rint(answer.x).astype(int))
+    return species.reshape(lattice.size, cells).T.ravel().astype(np.int8)

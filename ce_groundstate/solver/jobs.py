@@ -1,0 +1,148 @@
+"""The pieces of work that a worker does. Each is a plain function of picklable arguments."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..budget import Budget, OutOfTime
+from ..lower.ladder import Climb, Progress, Tight
+from ..lower.relaxation import Goal
+from ..model.composition import Constraint
+from ..model.hamiltonian import Hamiltonian
+from ..model.ordering import Ordering
+from ..proof.certificate import Certificate
+from ..proof.check import Checked, check
+from ..upper.tiling import Tiles, tile
+
+_EWALD_SITES = 130  # in a ball whose diameter is the range of the pairs that stand in for Ewald
+
+
+@cache
+def linear_algebra() -> ThreadpoolController:
+    """The BLAS libraries. Our matrices are too small to share, so each job keeps to one thread."""
+    import scipy.linalg  # noqa: F401  (loads its own BLAS, which must be found too)
+
+    return ThreadpoolController()
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A job's answer, and the seconds it took."""
+    start = time.monotonic()
+    with linear_algebra().limit(limits=1):
+        return function(*arguments), time.monotonic() - start
+
+
+@dataclass
+class Advance:
+    """What a stretch of work on one facet's lower bound brought.
+
+    Attributes
+    ----------
+    races
+        The shortfall of each shape that raced.
+    tiles
+        Tiles that fill a patch, with any periodic `orderings` made of them.
+    loose
+        Whether the tiles were found not to fill a patch, which proves the bound loose.
+    """
+
+    progress: Progress
+    bounds: list[Checked] = field(default_factory=list)
+    races: dict[int, float] = field(default_factory=dict)
+    orderings: list[tuple[float, Ordering]] = field(default_factory=list)
+    tiles: Tiles | None = None
+    loose: bool = False
+
+
+def raise_bound(
+    model: Hamiltonian,
+    goal: Goal,
+    progress: Progress,
+    bound: float,
+    standings: Mapping[int, float],
+    seconds: float,
+    budget: Budget,
+) -> Advance:
+    """Climb for about `seconds`, checking each certificate and trying each set of tiles."""
+    finite, reach = _finite_range(model)
+    climb, advance = Climb(finite, goal, progress, bound, standings, budget), Advance(progress)
+    with suppress(OutOfTime):
+        for news in climb.run(seconds):
+            if isinstance(news, Certificate):
+                advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
+            elif not model.ewald and _try_tiles(model, goal, news, advance, climb.progress, budget):
+                break
+    advance.progress, advance.races = climb.progress, climb.results
+    return advance
+
+
+def _try_tiles(
+    model: Hamiltonian,
+    goal: Goal,
+    tight: Tight,
+    advance: Advance,
+    progress: Progress,
+    budget: Budget,
+) -> bool:
+    """Record what the tiles show. Returns whether they gave an ordering below the goal."""
+    tiles = Tiles(tight.shapes[0], tight.tiles)
+    tiling = tile(model, tiles, tight.shapes, budget, 2**progress.rung)
+    advance.loose, advance.tiles = tiling.fills is False, tiles if tiling.fills else None
+    found = [(float(model.energy_of(ordering)), ordering) for ordering in tiling.orderings]
+    advance.orderings += found
+    x = [np.array(ordering.fractions(model.lattice), dtype=float) for _, ordering in found]
+    return any(
+        energy - goal.potentials @ at < goal.level - goal.slack
+        and np.allclose(goal.equations @ at, 0)
+        for (energy, _), at in zip(found, x, strict=True)
+    )
+
+
+def stamped(
+    model: Hamiltonian,
+    certificate: Certificate,
+    budget: Budget,
+    constraints: Sequence[Constraint] = (),
+) -> Checked:
+    """Check a certificate, and make it claim no more than it was found to prove."""
+    bound = check(model, certificate, constraints, budget.map).bound
+    claim = float(bound) if float(bound) <= bound else float(np.nextafter(float(bound), -np.inf))
+    return Checked(replace(certificate, bound=claim), bound)
+
+
+def recheck(model: Hamiltonian, certificate: Certificate, budget: Budget) -> list[Checked] | None:
+    """A saved certificate's bound, nothing if it is rejected, or None if time ran out."""
+    try:
+        return [stamped(model, certificate, budget)]
+    except OutOfTime:
+        return None
+    except (ValueError, IndexError):
+        return []
+
+
+def charged_by_range(model: Hamiltonian, potentials: np.ndarray, budget: Budget) -> Checked:
+    """The bound with no parts at all, which always exists."""
+    certificate = Certificate(tuple(potentials.tolist()), 0.0, ewald_reach=_ewald_reach(model))
+    return stamped(model, certificate, budget)
+
+
+def _ewald_reach(model: Hamiltonian) -> float:
+    if not model.ewald:
+        return 0.0
+    lattice = model.lattice
+    volume = abs(np.linalg.det(np.array(lattice.cell))) / (lattice.radices - 1).sum()
+    return round(float(6 / np.pi * _EWALD_SITES * volume) ** (1 / 3), 2)
+
+
+@lru_cache(maxsize=4)
+def _finite_range(model: Hamiltonian) -> tuple[Hamiltonian, float]:
+    reach = _ewald_reach(model)
+    return (model.short_ranged(reach) if model.ewald else model), reach

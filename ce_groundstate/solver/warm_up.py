@@ -1,0 +1,33 @@
+"""Compiling the kernels, or loading them from numba's cache, before the clock starts."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from ..budget import UNLIMITED
+from ..lower.relaxation import Goal, Memory, Relaxation
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Lattice
+from ..proof.check import check
+from ..upper.search import explore_cells, solve_cells
+from ..upper.supercells import supercells
+from .jobs import linear_algebra
+
+
+@cache
+def warm_up() -> None:
+    """Run each kernel once on a small chain."""
+    linear_algebra()
+    sites = np.array([(n, 0, 0, 0) for n in range(4)])
+    chain = Hamiltonian.from_tables(Lattice((("A", "B"),)), [(sites[:2].tolist(), np.eye(2))])
+    cells, potentials = supercells(chain, 2), np.zeros((1, 2))
+    solve_cells(chain, cells, UNLIMITED)
+    explore_cells(chain, cells, UNLIMITED, potentials=potentials, equations=(), sweeps=1, seed=0)
+    relaxation = Relaxation(
+        chain, Goal(potentials[0], potentials[:0], 0.0, (), 0.0), Memory(sites, 1.0)
+    )
+    relaxation.step(UNLIMITED, 1.0)
+    check(chain, relaxation.certify(UNLIMITED))
+    relaxation.enrich(100)

@@ -1,0 +1,136 @@
+"""Telling orderings apart, and the lowest few distinct ones at a composition."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..budget import Budget, OutOfTime
+from ..minimize.polynomial import Polynomial
+from ..minimize.tabu import tabu_search
+from ..model.composition import Constraint
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Lattice, as_matrix
+from ..model.ordering import Ordering, hermite_normal_form, site_index, sites_of
+from .fold import by_variable, fold
+from .search import cell_scan, equation_charges, tilted
+from .supercells import supercells
+
+_EXACT_BITS = 16  # cells up to here are enumerated; a few larger ones get tabu search
+_MOST_CELLS = 1500
+_MOST_TIES = 4000
+
+
+def canonical(model: Hamiltonian, ordering: Ordering) -> Ordering:
+    """One fixed representative of all orderings equivalent to this one, in its primitive cell."""
+    ordering, size = ordering.primitive(), model.lattice.size
+    turned = [
+        (hermite_normal_form(np.dot(ordering.supercell, np.transpose(op.rotation))), op)
+        for op in model.operations
+    ]
+    supercell = min(cell for cell, _ in turned)
+    candidates = []
+    for cell, operation in turned:
+        if cell == supercell:
+            occupation = np.empty(len(ordering.occupation), dtype=int)
+            occupation[site_index(cell, size, operation(ordering.sites))] = ordering.occupation
+            translates = Ordering(cell, tuple(occupation)).translates(sites_of(cell, size))
+            candidates.append(min(translates.tolist()))
+    return Ordering(supercell, tuple(min(candidates)))
+
+
+class Shortlist:
+    """The `count` lowest inequivalent orderings offered so far. Of equals, small cells win."""
+
+    def __init__(self, model: Hamiltonian, count: int) -> None:
+        self.model, self.count = model, count
+        self.energies: dict[Ordering, float] = {}
+        self._noise = 1e-11 * (model.scale or 1.0)
+
+    @property
+    def ceiling(self) -> float:
+        """Only an ordering below this can join."""
+        full = len(self.energies) >= self.count
+        return max(self.energies.values()) - self._noise if full else math.inf
+
+    def offer(self, candidates: Iterable[tuple[float, Ordering]]) -> None:
+        """Consider orderings, which must come in order of energy."""
+        for energy, ordering in candidates:
+            if energy >= self.ceiling:
+                break
+            self.energies.setdefault(canonical(self.model, ordering), energy)
+            self.energies = {o: self.energies[o] for o in self.ranked()[: self.count]}
+
+    def ranked(self) -> list[Ordering]:
+        """The orderings, lowest first."""
+        energies = self.energies
+        return sorted(energies, key=lambda o: (round(energies[o] / self._noise), len(o.occupation)))
+
+
+def search_composition(
+    shortlist: Shortlist,
+    potentials: np.ndarray,
+    equations: Sequence[Constraint],
+    sizes: Sequence[int],
+    budget: Budget,
+) -> None:
+    """Offer the low orderings that obey the equations, from supercells of these numbers of cells."""
+    model, lattice = shortlist.model, shortlist.model.lattice
+    generator, visited = np.random.default_rng(0), 0
+    with suppress(OutOfTime):
+        for cells in sizes:
+            charges = equation_charges(lattice, equations, cells)
+            if visited > _MOST_CELLS:
+                return
+            for supercell in map(as_matrix, supercells(model, cells)):
+                budget.check()
+                visited += 1
+                polynomial = tilted(lattice, fold(model, supercell), potentials)
+                starts = polynomial.random(4, generator)
+                options = {"keep": shortlist.count, "charges": charges}
+                energies, found = tabu_search(
+                    polynomial, starts, 15 * polynomial.size, visited, **options
+                )
+                if polynomial.bits <= _EXACT_BITS:
+                    ceiling = shortlist.ceiling * polynomial.size
+                    barred = _with_penalty(lattice, polynomial, charges)
+                    ceiling = min(ceiling, _span(polynomial))
+                    every = cell_scan(model, supercell, barred).below(
+                        barred.weights, ceiling, _MOST_TIES, budget
+                    )
+                    found = found if every is None else every
+                    energies = polynomial(found)
+                shortlist.offer(
+                    (energies[n] / polynomial.size, Ordering(supercell, tuple(found[n])))
+                    for n in np.argsort(energies)[: 40 * shortlist.count]
+                )
+
+
+def _span(polynomial: Polynomial) -> float:
+    """More than any configuration's energy, in absolute value."""
+    return 1.001 * polynomial.span() + 1e-9
+
+
+def _with_penalty(lattice: Lattice, polynomial: Polynomial, charges: np.ndarray) -> Polynomial:
+    """The polynomial plus a multiple of the squared net charges that lifts any above `_span`."""
+    one, site, cells = polynomial.one, polynomial.site_of, polynomial.size // lattice.size
+    per_cell = np.moveaxis(charges[: lattice.size], 2, 0).astype(float)
+    mean, slope = (np.tile(part, cells) for part in by_variable(lattice, per_cell))
+    mean_square, square = (np.tile(part, cells) for part in by_variable(lattice, per_cell**2))
+    total = mean.sum(axis=1, keepdims=True)
+    constant = (total**2).sum() + (mean_square - mean**2).sum()
+    points = (2 * (total - mean[:, site[:-1]]) * slope + square).sum(axis=0)
+    a, b = np.transpose(list(combinations_with_replacement(range(one + 1), 2)))
+    a, b = (v[(site[a] != site[b]) | (a == one)] for v in (a, b))
+    table = np.pad(2 * slope.T @ slope, (0, 1))
+    table[:, one] = np.append(points, constant)
+    width = max(2, polynomial.terms.shape[1])
+    terms = np.full((len(polynomial.terms) + len(a), width), one)
+    terms[: len(polynomial.terms), : polynomial.terms.shape[1]] = polynomial.terms
+    terms[len(polynomial.terms) :, :2] = np.column_stack([a, b])
+    weights = np.append(polynomial.weights, 2 * _span(polynomial) * table[a, b])
+    return Polynomial(polynomial.radices, terms, weights)

@@ -1,0 +1,172 @@
+"""The search over supercells: the upper bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..budget import Budget, OutOfTime
+from ..minimize.maxsat import maxsat_minimum
+from ..minimize.polynomial import Polynomial
+from ..minimize.scan import Scan
+from ..minimize.tabu import tabu_search
+from ..model.composition import Constraint, integer_charges
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Lattice, Matrix, as_matrix
+from ..model.ordering import Ordering, cell_count
+from .fold import by_variable, fold
+from .supercells import cell_permutations
+
+_SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
+
+
+@dataclass
+class Findings:
+    """The lowest ordering met at each composition, with its energy per active site."""
+
+    best: dict[tuple[int, ...], tuple[float, Ordering]] = field(default_factory=dict)
+    complete: bool = False
+
+    def record(
+        self, lattice: Lattice, supercell: Matrix, energies: np.ndarray, configurations: np.ndarray
+    ) -> None:
+        """Keep those of a supercell's configurations, given their total energies, that are lower."""
+        counts = species_counts(lattice, configurations)
+        counts //= np.gcd.reduce(counts, axis=1, keepdims=True)
+        per_site = (energies / configurations.shape[1]).tolist()
+        for n, (key, energy) in enumerate(zip(map(tuple, counts.tolist()), per_site, strict=True)):
+            known = self.best.get(key)
+            if known is None or energy < known[0] - 1e-14 * abs(energy):
+                self.best[key] = energy, Ordering(supercell, configurations[n])
+
+
+def species_counts(lattice: Lattice, configurations: np.ndarray) -> np.ndarray:
+    """How many of each of `Lattice.names` each configuration of a supercell has."""
+    names = lattice.name_index[np.arange(configurations.shape[1]) % lattice.size, configurations]
+    return (names[:, :, None] == np.arange(len(lattice.names))).sum(axis=1)
+
+
+def possible_counts(lattice: Lattice, cells: int) -> list[tuple[int, ...]]:
+    """Every row that `species_counts` can give in this many cells."""
+    found = {(0,) * len(lattice.names)}
+    for site in lattice.species * cells:
+        indices = [lattice.names.index(name) for name in site]
+        found = {(*c[:n], c[n] + 1, *c[n + 1 :]) for c in found for n in indices}
+    return sorted(found)
+
+
+def per_site(lattice: Lattice, by_name: np.ndarray, supercell: Matrix) -> np.ndarray:
+    """Values for `Lattice.names` as values [site, species] in a supercell."""
+    return np.tile(by_name[lattice.name_index], (cell_count(supercell), 1))
+
+
+def equation_charges(lattice: Lattice, equations: Sequence[Constraint], cells: int) -> np.ndarray:
+    """charges[site, species, k] that sum to zero over the orderings that obey the equations."""
+    return np.tile(integer_charges(lattice, [e.walls[0] for e in equations]), (cells, 1, 1))
+
+
+def tilted(lattice: Lattice, polynomial: Polynomial, potentials: np.ndarray) -> Polynomial:
+    """A folded Hamiltonian less the chemical potential of each site's species."""
+    cells, one = polynomial.size // lattice.size, polynomial.one
+    means, slopes = by_variable(lattice, -potentials[lattice.name_index])
+    points = np.full((one + 1, polynomial.terms.shape[1]), one)
+    points[:, 0] = np.arange(one + 1)
+    weights = np.concatenate([polynomial.weights, np.tile(slopes, cells), [cells * means.sum()]])
+    return Polynomial(polynomial.radices, np.concatenate([polynomial.terms, points]), weights)
+
+
+def cell_scan(model: Hamiltonian, supercell: Matrix, polynomial: Polynomial) -> Scan:
+    """A scan of a supercell, which uses its symmetry where that pays."""
+    large = polynomial.bits >= _SYMMETRY_FROM_BITS
+    return Scan(polynomial, cell_permutations(model, supercell) if large else None)
+
+
+def composition_labels(lattice: Lattice, supercell: Matrix) -> np.ndarray:
+    """labels[site, species] whose sum, a 64-bit hash, tells compositions apart."""
+    codes = np.random.default_rng(0).integers(2**62, size=len(lattice.names))
+    return per_site(lattice, codes, supercell)
+
+
+def solve_cells(
+    model: Hamiltonian,
+    supercells: Iterable[Matrix],
+    budget: Budget,
+    *,
+    potentials: np.ndarray | None = None,
+    ceiling: float = math.inf,
+    engine: str = "scan",
+) -> Findings:
+    """Solve each supercell exactly: at every composition, or at the given chemical potentials.
+
+    In the second case, only orderings whose E - mu.x is below `ceiling` need be found.
+    """
+    lattice, findings = model.lattice, Findings()
+    with suppress(OutOfTime):
+        for supercell in map(as_matrix, supercells):
+            budget.check()
+            polynomial = fold(model, supercell)
+            if potentials is not None:
+                goal = tilted(lattice, polynomial, potentials)
+                if engine == "maxsat":
+                    found = maxsat_minimum(goal, budget=budget)[None]
+                else:
+                    limit = min(ceiling * goal.size, 1e300)
+                    found = cell_scan(model, supercell, goal).lowest(
+                        goal.weights, 1, limit, budget
+                    )[1]
+                energies = polynomial(found)
+            elif engine == "maxsat":
+                found = _maxsat_by_composition(lattice, supercell, polynomial, budget)
+                energies = polynomial(found)
+            else:
+                scan, labels = (
+                    cell_scan(model, supercell, polynomial),
+                    composition_labels(lattice, supercell),
+                )
+                energies, found = scan.by_label(polynomial.weights, labels, budget)
+            findings.record(lattice, supercell, energies, found)
+        findings.complete = True
+    return findings
+
+
+def _maxsat_by_composition(
+    lattice: Lattice, supercell: Matrix, polynomial: Polynomial, budget: Budget
+) -> np.ndarray:
+    names = per_site(lattice, np.arange(len(lattice.names)), supercell)
+    every = possible_counts(lattice, cell_count(supercell))
+    return np.array([maxsat_minimum(polynomial, names, np.array(c), budget) for c in every])
+
+
+def explore_cells(
+    model: Hamiltonian,
+    supercells: Iterable[Matrix],
+    budget: Budget,
+    *,
+    potentials: np.ndarray,
+    equations: Sequence[Constraint],
+    sweeps: int,
+    seed: int,
+) -> Findings:
+    """Tabu search in each supercell at each row of chemical potentials, `sweeps` moves a site."""
+    lattice, findings = model.lattice, Findings()
+    generator = np.random.default_rng(seed)
+    slopes = by_variable(lattice, -potentials[:, lattice.name_index])[1]
+    with suppress(OutOfTime):
+        for supercell in map(as_matrix, supercells):
+            budget.check()
+            polynomial, cells = fold(model, supercell), cell_count(supercell)
+            _, found = tabu_search(
+                polynomial,
+                polynomial.random(len(slopes), generator),
+                sweeps * polynomial.size,
+                int(generator.integers(2**31)),
+                fields=np.tile(slopes, cells),
+                charges=equation_charges(lattice, equations, cells) if equations else None,
+            )
+            findings.record(lattice, supercell, polynomial(found), found)
+        findings.complete = True
+    return findings

@@ -1,0 +1,85 @@
+"""Supercells: one Hermite normal form from each symmetry class."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from numba import njit
+
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import Matrix
+from ..model.ordering import site_index, sites_of
+
+
+@lru_cache(maxsize=256)
+def supercells(model: Hamiltonian, cells: int) -> np.ndarray:
+    """The inequivalent supercells of this many cells, along the axes on which sites interact."""
+    divisors = [n for n in range(1, cells + 1) if cells % n == 0]
+    x, y, z = model.axes
+    forms = []
+    for a, c in product(divisors if x else [1], divisors if y else [1]):
+        f, rest = divmod(cells, a * c)
+        if not rest and (z or f == 1):
+            b, d, e = np.indices([a if y else 1, a if z else 1, c if z else 1]).reshape(3, -1)
+            form = np.zeros((len(b), 3, 3), dtype=np.int64)
+            form[:, 1, 0], form[:, 2, 0], form[:, 2, 1] = b, d, e
+            forms.append(form + np.diag([a, c, f]))
+    candidates = np.concatenate(forms)
+    rotations = np.unique([op.rotation for op in model.operations], axis=0)
+    return candidates[_first_of_class(candidates, rotations)]
+
+
+def cell_permutations(model: Hamiltonian, supercell: Matrix) -> np.ndarray:
+    """Every symmetry of the Hamiltonian that keeps a supercell, as a permutation of its sites."""
+    size = model.lattice.size
+    sites, shifts = sites_of(supercell, size), sites_of(supercell, 1)
+    periods = np.column_stack([supercell, [0, 0, 0]])
+    moved = [
+        operation(sites)
+        for operation in model.operations
+        if not site_index(supercell, 1, periods @ np.pad(operation.rotation, (0, 1)).T).any()
+    ]
+    permutations = site_index(supercell, size, np.array(moved)[:, None] + shifts[:, None])
+    return np.unique(permutations.reshape(-1, len(sites)), axis=0)
+
+
+@njit(cache=True, nogil=True)
+def _first_of_class(forms: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """Which forms no rotation turns into a lexicographically smaller one."""
+    first = np.ones(len(forms), dtype=np.bool_)
+    m = np.empty((3, 3), dtype=np.int64)
+    for n in range(len(forms)):
+        for g in range(len(rotations)):
+            for row in range(3):
+                for column in range(3):
+                    m[row, column] = 0
+                    for k in range(3):
+                        m[row, column] += forms[n, row, k] * rotations[g, column, k]
+            _make_hermite(m)
+            entry = 0
+            while entry < 8 and m[entry // 3, entry % 3] == forms[n, entry // 3, entry % 3]:
+                entry += 1
+            if m[entry // 3, entry % 3] < forms[n, entry // 3, entry % 3]:
+                first[n] = False
+                break
+    return first
+
+
+@njit(cache=True, nogil=True)
+def _make_hermite(m: np.ndarray) -> None:
+    """`hermite_normal_form` of three rows, in place."""
+    for column in range(2, -1, -1):
+        for row in range(column):
+            while m[row, column]:
+                times = m[column, column] // m[row, column]
+                for k in range(3):
+                    m[column, k], m[row, k] = m[row, k], m[column, k] - times * m[row, k]
+        sign = 1 if m[column, column] > 0 else -1
+        for k in range(3):
+            m[column, k] *= sign
+        for row in range(column + 1, 3):
+            times = m[row, column] // m[column, column]
+            for k in range(3):
+                m[row, k] -= times * m[column, k]
