@@ -1,0 +1,165 @@
+"""Ground states set against the structures that a fit was trained on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..adapters.mapping import to_ordering
+from ..adapters.model import Model
+from ..adapters.structure_file import load_structure
+from ..exceptions import InputError
+from ..model.ordering import Ordering
+from ..state import State
+from ..upper.distinct import canonical
+from .crystal import atom_counts
+
+if TYPE_CHECKING:
+    from ..result import Hull
+
+_LARGEST_FIT_ERROR = 0.1
+"""eV per active site. A typical error above this and above the fit's range means other units."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One ground state and the training set.
+
+    Attributes
+    ----------
+    new
+        Whether no training structure is this ordering, in any cell or orientation.
+    below_training_hull
+        How far the state lies below the training set's lower hull, in eV per active site. It is
+        NaN at a composition that no mixture of training structures has.
+    """
+
+    state: State
+    new: bool
+    below_training_hull: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Comparison({self.state.formula}, new={self.new}, "
+            f"below_training_hull={self.below_training_hull:.6f})"
+        )
+
+
+class _Sample(NamedTuple):
+    ordering: Ordering
+    energy: float
+
+
+def training_points(model: Model, training: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The compositions and energies of a training set, given as `Hull.compare` describes.
+
+    Returns
+    -------
+    fractions
+        One row for each structure, in the order of ``model.lattice.names``.
+    energies
+        In eV per active site, on the fit's own energy zero.
+    """
+    return _points(model, _samples(model, training))
+
+
+def compare(hull: Hull, training: Iterable[Any]) -> tuple[Comparison, ...]:
+    """Each state of the hull against the training set. See `Hull.compare`."""
+    model = hull.model
+    samples = [
+        sample
+        for sample in _samples(model, training)
+        if hull._space.allows(sample.ordering.fractions(model.lattice))
+    ]
+    fractions, energies = _points(model, samples)
+    comparisons = []
+    for state in hull.states:
+        x = np.array(list(state.fractions.values()))
+        alike = (samples[n].ordering for n in np.flatnonzero((fractions == x).all(axis=1)))
+        own = canonical(model, state.ordering)
+        known = any(
+            len(cell.occupation) == state.sites and canonical(model, cell) == own
+            for cell in map(Ordering.primitive, alike)
+        )
+        depth = _lowest_mixture(fractions, energies, x) - state.energy
+        comparisons.append(Comparison(state, not known, round(depth, 12) + 0.0))
+    return tuple(comparisons)
+
+
+def _points(model: Model, samples: list[_Sample]) -> tuple[np.ndarray, np.ndarray]:
+    rows = [sample.ordering.fractions(model.lattice) for sample in samples]
+    fractions = np.array(rows, dtype=float).reshape(-1, len(model.lattice.names))
+    return fractions, np.array([sample.energy for sample in samples])
+
+
+def _lowest_mixture(fractions: np.ndarray, energies: np.ndarray, x: np.ndarray) -> float:
+    from scipy.optimize import linprog
+
+    if not len(energies):
+        return math.nan
+    # In meV, so that the solver's tolerance of 1e-7 is far below that of a proof.
+    mixture = linprog(1000 * (energies - energies.min()), A_eq=fractions.T, b_eq=x)
+    return float(mixture.x @ energies) if mixture.success else math.nan
+
+
+def _samples(model: Model, training: Iterable[Any]) -> list[_Sample]:
+    single = isinstance(training, str | PathLike | Mapping) or any(
+        hasattr(training, name) for name in ("lattice", "positions")
+    )
+    if single or not isinstance(training, Iterable):
+        raise InputError(
+            f"training is one {type(training).__name__}. Give a list of structures, or of "
+            "(structure, energy) pairs."
+        )
+    read = []
+    for n, item in enumerate(training):
+        try:
+            read.append(_read(model, item))
+        except InputError as error:
+            raise InputError(f"training[{n}]: {error}") from None
+    if not read:
+        raise InputError("The training set is empty. Give at least one structure.")
+    fitted = np.array([float(model.energy_of(ordering)) for ordering, _ in read])
+    given = [energy for _, energy in read if energy is not None]
+    if given and len(given) < len(read):
+        raise InputError(
+            f"Only {len(given)} of the {len(read)} training structures have an energy. Give one "
+            "for each, or for none."
+        )
+    if given and (miss := np.median(abs(given - fitted))) > max(_LARGEST_FIT_ERROR, np.ptp(fitted)):
+        raise InputError(
+            f"The training energies typically differ from the fit's by {miss:.3g} eV per active "
+            "site. Give them in eV per active site and on the fit's own zero (formation energies "
+            "if it was fitted to those), or give the structures alone."
+        )
+    energies = given or fitted.tolist()
+    return [_Sample(cell, energy) for (cell, _), energy in zip(read, energies, strict=True)]
+
+
+def _read(model: Model, item: Any) -> tuple[Ordering, float | None]:
+    if isinstance(item, tuple | list) and len(item) == 2:
+        structure, energy = item
+        if not isinstance(energy, Real) or not math.isfinite(energy):
+            raise InputError(f"The energy is {energy!r}. Give a number of eV per active site.")
+        return _ordering(model, structure), float(energy)
+    if hasattr(item, "energy_per_atom") and hasattr(item, "structure"):  # a pymatgen entry
+        ordering = _ordering(model, item.structure)
+        atoms = sum(atom_counts(model, ordering).values())
+        return ordering, item.energy_per_atom * atoms / len(ordering.occupation)
+    return _ordering(model, item), None
+
+
+def _ordering(model: Model, structure: Any) -> Ordering:
+    if isinstance(structure, State):
+        if structure.model.lattice == model.lattice:
+            return structure.ordering
+        structure = structure.structure
+    if isinstance(structure, str | PathLike):
+        structure = load_structure(structure)
+    return to_ordering(model, structure)
