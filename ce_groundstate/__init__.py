@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .result_file import load_result
     from .solver.api import find_ground_state, find_hull
     from .state import State
+    from .transformation import GroundStateTransformation
     from .verification import verify
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GroundState",
     "GroundStateError",
+    "GroundStateTransformation",
     "Hull",
     "InputError",
     "Model",
@@ -40,6 +42,7 @@ __all__ = [
 # Imported on first use, since numba and pymatgen take seconds to load.
 _HOMES = {
     "GroundState": "result",
+    "GroundStateTransformation": "transformation",
     "Hull": "result",
     "Model": "adapters.model",
     "State": "state",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -24,8 +24,15 @@ from .proof.verdict import Verdict
 from .state import Facet, Phase, State
 
 if TYPE_CHECKING:
-    from pymatgen.core import Structure
+    from os import PathLike
+    from pathlib import Path
 
+    from matplotlib.axes import Axes
+    from pymatgen.core import Structure
+    from pymatgen.entries.computed_entries import ComputedStructureEntry
+
+    from .output.training import Comparison
+    from .output.voltage import VoltageStep
     from .upper.tiling import Tiles
 
 
@@ -96,6 +103,65 @@ class Result(MSONable):
             )
             for n, (ordering, energy, gap) in enumerate(facts)
         )
+
+    @property
+    def entries(self) -> list[ComputedStructureEntry]:
+        """The states, then any other single orderings, for pymatgen's phase diagrams.
+
+        An entry's energy is that of its whole cell, on the fit's own energy zero. A state with no
+        atoms has no entry.
+        """
+        from .output.entries import to_entries
+
+        return to_entries(self)
+
+    def summary(self) -> str:
+        """What was found and what is proven, in one paragraph."""
+        from .output.summary import summary
+
+        return summary(self)
+
+    def write(
+        self, folder: str | PathLike[str], *, formats: str | Sequence[str] = ("cif", "vasp")
+    ) -> list[Path]:
+        """Save ``result.json``, ``ground_states.csv``, ``hull.png`` and files for each state.
+
+        Files that an earlier call left in the folder are removed, unless they were edited since.
+        Nothing else is removed.
+
+        Parameters
+        ----------
+        folder
+            It is made if it does not exist.
+        formats
+            Any of ``"cif"``, ``"vasp"`` (POSCAR), ``"atat"`` (str.out), ``"extxyz"``,
+            ``"pattern"`` (text) and ``"db"`` (one ASE database). A state without geometry or
+            without atoms is written as a pattern.
+
+        Returns
+        -------
+        list of Path
+            The files written, ``result.json`` first.
+        """
+        from .output.folder import write
+
+        return write(self, folder, formats)
+
+    def plot_convergence(self, ax: Axes | None = None) -> Axes:
+        """Draw the upper and the lower bound against time."""
+        from .output.convergence_plot import plot_convergence
+
+        return plot_convergence(self, ax)
+
+    def __repr__(self) -> str:
+        from .output.display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from .output.display import as_html
+
+        return as_html(self)
 
     def as_dict(self) -> dict[str, Any]:
         """The content of ``result.json``, with the two keys that monty needs."""
@@ -184,6 +250,107 @@ class Hull(Result):
         walls = CompositionSpace(lattice, constraints).walls
         amounts = best_mixture(self.question, walls, self._cone, self._points)
         return [Phase(self.states[n], float(amount)) for n, amount in amounts.items()]
+
+    def voltages(
+        self,
+        reference: float,
+        *,
+        end_members: Sequence[float] | None = None,
+        species: str | None = None,
+        charge: float | None = None,
+    ) -> tuple[VoltageStep, ...]:
+        """The 0 K voltage curve, V = -(dE/dx - reference) / charge, of a hull with one axis.
+
+        Parameters
+        ----------
+        reference
+            The energy in eV of one atom of the anode, such as bcc Na.
+        end_members
+            The total energies of the emptiest and the fullest end member, in eV per active site
+            and on the zero of `reference`. A fit of formation energies needs them. A term linear
+            in x is added to the fit so that it passes through both.
+        species
+            The working ion. The default is the hull's axis.
+        charge
+            The ion's charge. The default is the oxidation state in its name, or else its
+            element's usual one, or 1 for an abstract species.
+
+        Returns
+        -------
+        tuple of VoltageStep
+            The plateaus in order of x, each with `x_from`, `x_to`, `volts` and `proven`.
+        """
+        from .output.voltage import voltage_steps
+
+        return voltage_steps(
+            self, reference, end_members=end_members, species=species, charge=charge
+        )
+
+    def compare(self, training: Iterable[Any]) -> tuple[Comparison, ...]:
+        """Which ground states the training set lacks, and how far below its hull they lie.
+
+        Parameters
+        ----------
+        training
+            Structures, Atoms, states or paths, whose energies are then the fit's. Or pairs
+            ``(structure, energy)`` in eV per active site, or pymatgen entries with the energy of
+            the whole cell. Energies must be on the fit's own zero.
+
+        Returns
+        -------
+        tuple of Comparison
+            For each of `states`: `state`, `new`, and `below_training_hull` in eV per active site.
+        """
+        from .output.training import compare
+
+        return compare(self, training)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        training: Iterable[Any] | None = None,
+        inset: State | Mapping[str, Any] | None = None,
+        labels: bool = True,
+    ) -> Axes:
+        """Draw the ground states and what is proven about them, for up to two `axes`.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default, in a new figure.
+        training
+            A training set to draw too, given as for `compare`.
+        inset
+            A state whose ordering to show, or the composition of one, such as ``{"Na": 0.5}``.
+        labels
+            Whether to label each state.
+        """
+        from .output.hull_plot import plot_hull
+
+        return plot_hull(self, ax, training=training, inset=inset, labels=labels)
+
+    def plot_chemical_potentials(self, ax: Axes | None = None, *, labels: bool = True) -> Axes:
+        """Draw which state is stable at which chemical potentials."""
+        from .output.potential_plot import plot_chemical_potentials
+
+        return plot_chemical_potentials(self, ax, labels=labels)
+
+    def plot_voltage(
+        self,
+        reference: float,
+        ax: Axes | None = None,
+        *,
+        end_members: Sequence[float] | None = None,
+        species: str | None = None,
+        charge: float | None = None,
+    ) -> Axes:
+        """Draw the curve that `voltages` gives for the same arguments."""
+        from .output.voltage import working_ion
+        from .output.voltage_plot import plot_voltage
+
+        steps = self.voltages(reference, end_members=end_members, species=species, charge=charge)
+        return plot_voltage(steps, working_ion(self, species), ax)
 
     @cached_property
     def _cone(self) -> Cone:

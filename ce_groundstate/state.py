@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monty.json import MSONable
@@ -14,10 +15,12 @@ from .adapters.structures import to_structure
 from .model.ordering import Ordering
 
 if TYPE_CHECKING:
+    from ase import Atoms
+    from matplotlib.axes import Axes
     from pymatgen.core import Structure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class State(MSONable):
     """A periodic ordering. Energies are in eV per active site, on the fit's own energy zero.
 
@@ -61,6 +64,67 @@ class State(MSONable):
     def structure(self) -> Structure:
         """The primitive, right-handed cell, with spectator atoms and without vacancies."""
         return to_structure(self.model, self.ordering)
+
+    @property
+    def atoms(self) -> Atoms:
+        """`structure` for ASE. Unused elements stand in for abstract species.
+
+        Where an element does not identify a species, the array ``species_name`` does.
+        """
+        from .output.crystal import to_atoms
+
+        return to_atoms(self.model, self.ordering)
+
+    @property
+    def formula(self) -> str:
+        """The smallest whole formula, spectators included, or ``Vac`` if there are no atoms."""
+        from .output.crystal import formula
+
+        return formula(self.model, self.ordering)
+
+    @cached_property
+    def space_group(self) -> str | None:
+        """The Hermann-Mauguin symbol, or None without geometry or atoms.
+
+        Species of one element, such as Ni3+ and Ni4+, count as different.
+        """
+        from .output.crystal import space_group
+
+        return space_group(self.model, self.ordering)
+
+    @property
+    def pattern(self) -> str:
+        """The periods and the species on each site as text, which needs no geometry."""
+        from .output.crystal import pattern
+
+        return pattern(self.model, self.ordering)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        layers: int | None = None,
+        normal: Sequence[float] | None = None,
+    ) -> Axes:
+        """Draw the active sites layer by layer, with one period outlined.
+
+        Parameters
+        ----------
+        ax
+            Where to draw. By default, in a new figure.
+        layers
+            How many layers to draw. By default, all until the pattern repeats.
+        normal
+            The Cartesian direction to look along. By default, across the densest planes.
+        """
+        from .output.ordering_plot import plot_ordering
+
+        return plot_ordering(self, ax, layers=layers, normal=normal)
+
+    def __repr__(self) -> str:
+        from .output.wording import describe_state
+
+        return f"<State {describe_state(self)}>"
 
     def as_dict(self) -> dict[str, Any]:
         """The state and its model, as monty writes them."""

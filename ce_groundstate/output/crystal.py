@@ -30,21 +30,18 @@ def atom_counts(model: Hamiltonian, ordering: Ordering) -> Counter[str]:
 
 
 def formula(model: Hamiltonian, ordering: Ordering) -> str:
-    """The smallest whole formula, such as ``NaNi3O6``, in the model's order of species.
+    """The smallest whole formula, such as ``NaNi3O6``, or ``Vac`` for a cell with no atoms.
 
-    A cell with no atoms is ``Vac``. The anion that pymatgen would put last is put last.
+    Abstract species come first, then the elements by electronegativity, as in pymatgen.
     """
     from pymatgen.core import Element
 
-    element, counts = elements(model.lattice), Counter[str]()
+    element, counts, rank = elements(model.lattice), Counter[str](), {}
     for name, count in atom_counts(model, ordering).items():
-        counts[element[name] or (name if name.isalpha() else f"({name})")] += count
-    real = set(element.values())
-    # Metals keep the model's order, so that a table of Cu3Au, CuAu and CuAu3 reads evenly.
-    order = sorted(
-        counts,
-        key=lambda s: Element(s).iupac_ordering if s in real and not Element(s).is_metal else 0,
-    )
+        symbol = element[name] or (name if name.isalpha() else f"({name})")
+        counts[symbol] += count
+        rank[symbol] = Element(symbol).data.get("X", math.inf) if element[name] else 0
+    order = sorted(counts, key=rank.__getitem__)
     unit = math.gcd(*counts.values())
     return "".join(f"{s}{counts[s] // unit if counts[s] > unit else ''}" for s in order) or VACANCY
 

@@ -119,8 +119,7 @@ def _missing_slope(hull: Hull, index: int, end_members: Sequence[float]) -> floa
         raise InputError(f"end_members is {end_members!r}. Give {wanted}.")
     empty, full = (_number(energy, "An end member's energy", wanted) for energy in end_members)
     ends = np.array(sorted(hull._space.corners, key=lambda x: x[index]), dtype=float)
-    # A search of a window may not know the end members. Their formation energies are 0.
-    fitted = hull._reference(ends) if hull.end_members else np.zeros(2)
+    fitted = hull._reference(ends)
     return float((full - empty - (fitted[1] - fitted[0])) / (ends[1, index] - ends[0, index]))
 
 

@@ -1,0 +1,164 @@
+"""The command line's arguments. Nothing slow is imported here, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any, NoReturn
+
+from . import __version__
+from .exceptions import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+class _BySpecies(argparse.Action):
+    """Collects SPECIES=NUMBER into a dict."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        given = dict(getattr(namespace, self.dest) or {})
+        for text in values:
+            name, _, value = (part.strip() for part in text.rpartition("="))
+            if name in given:
+                raise argparse.ArgumentError(self, f"{name} is given twice")
+            if not name or (number := _number(value)) is None:
+                raise argparse.ArgumentError(
+                    self, f"{text!r} is not {self.metavar}, with a number such as 0.5 or 1/3"
+                )
+            given[name] = number
+        setattr(namespace, self.dest, given)
+
+
+def _number(text: str) -> float | None:
+    above, slash, below = text.partition("/")
+    with suppress(ValueError, ArithmeticError):
+        return float(Fraction(float(above)) / Fraction(float(below) if slash else 1))
+    return None
+
+
+def _energy_per(text: str) -> str | float:
+    return text if (number := _number(text)) is None else number
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Read a command line. An option that is not given is None, and keeps the API's default."""
+    parser = _Parser(
+        prog="ce-groundstate",
+        description="Find and prove the ground states of a cluster expansion. Energies are in eV "
+        "per active site, and fractions are shares of all active sites.",
+        epilog="Try: ce-groundstate hull example:naxnio2 -o out",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        return commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
+
+    hull = command("hull", "find the ground states at every composition")
+    _add_search(hull)
+    _add_model(hull)
+
+    solve = command("solve", "find the ground state at given chemical potentials or composition")
+    _add_question(solve)
+    _add_search(solve)
+    _add_model(solve)
+
+    energy = command("energy", "print the energy of a structure")
+    _add_model(energy)
+    add = energy.add_argument
+    add("file", metavar="STRUCTURE", help="a CIF, POSCAR, str.out, extended XYZ or pymatgen JSON")
+    add("--max-displacement", type=float, metavar="A", help="how far an atom may be from its site")
+    add("--max-strain", type=float, metavar="X", help="the largest strain (default 0.12)")
+
+    verify = command("verify", "check every claim of a saved result again")
+    verify.add_argument("result", metavar="RESULT", help="a result.json, or its folder")
+    return parser.parse_args(arguments)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a fit's file or folder, or example:naxnio2")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument_group("reading the model").add_argument
+    add(
+        "--energy-per",
+        type=_energy_per,
+        metavar="UNIT",
+        help="icet: what the energies were divided by: site (default), active_site, cell, or a "
+        "count per primitive cell",
+    )
+    add("--structure", metavar="FILE", help="J_in.in: the crystal to put it on")
+    add(
+        "--species",
+        action="append",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="A,B",
+        help="J_in.in: the species' names; repeat it to give each sublattice its own",
+    )
+
+
+def _add_question(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the question").add_argument
+    add(
+        "--mu",
+        dest="chemical_potentials",
+        action=_BySpecies,
+        nargs="+",
+        metavar="SPECIES=EV",
+        help="minimise E - sum(mu x); species left out have 0",
+    )
+    add(
+        "--composition",
+        action=_BySpecies,
+        nargs="+",
+        metavar="SPECIES=FRACTION",
+        help="the overall composition, such as Na=1/3",
+    )
+    add(
+        "--supercell",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="solve this cell alone: 3 repeats, or 9 integers by rows, in the fit's cell vectors",
+    )
+    add("--orderings", type=int, metavar="N", help="single orderings to list (default 5)")
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    switch = argparse.BooleanOptionalAction
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="DIR", help="write the result and the structures here")
+    add(
+        "--formats",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="LIST",
+        help="any of cif,vasp,atat,extxyz,pattern,db (default cif,vasp)",
+    )
+    add("--progress", action=switch, help="a bar on standard error (default: in a terminal)")
+
+    add = parser.add_argument_group("the search").add_argument
+    add("--time-limit", type=float, metavar="S", help="seconds (default 300)")
+    add("--max-sites", type=int, metavar="N", help="the most active sites in a state's cell")
+    add(
+        "--constraint",
+        dest="constraints",
+        action="append",
+        metavar="TEXT",
+        help="such as 'O = 1/3' or '0.2 <= Na <= 0.6'; may be repeated",
+    )
+    add("--charge-neutral", action=switch, help="default: on if species have oxidation states")
+    add("--tolerance", type=float, metavar="EV", help="the largest proven gap (default 1e-6)")
+    add("--engine", choices=("scan", "maxsat"), help="what solves supercells (default scan)")
+
+    add = parser.add_argument_group("long runs").add_argument
+    add("--workers", type=int, metavar="N", help="jobs at once (default: the cores, up to 8)")
+    add("--scheduler", metavar="ADDRESS", help="run the jobs on this Dask scheduler's workers")
+    add(
+        "--checkpoint", metavar="FILE", help="save the search here and go on from it (default: DIR)"
+    )
+    add("--resume", metavar="FILE", help="an earlier result or checkpoint to go on from")

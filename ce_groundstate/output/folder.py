@@ -1,0 +1,124 @@
+"""Writing a result into a folder that may hold an earlier one, and a user's own files."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+from .. import encoding, result_file
+from ..adapters.text import read_json
+from ..exceptions import InputError
+from ..result import Hull, Result
+from .listing import DATABASE, checked_formats, listing
+from .records import csv_text
+
+_LEDGER = ".ce-groundstate-files.json"
+"""The checksums of the files we wrote. Only a file that still has one is ours to remove."""
+
+_STAGE = ".ce-groundstate-partial"
+_TABLE, _PICTURE = "ground_states.csv", "hull.png"
+
+
+def prepare(folder: str | PathLike[str]) -> Path:
+    """Make the folder if need be, and check that a result can be written into it."""
+    if not isinstance(folder, str | PathLike) or not str(folder).strip() or "\0" in str(folder):
+        raise InputError(f"{folder!r} is not a path. Give the output folder.")
+    path = Path(os.path.expanduser(folder))
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(b"\n")
+    except OSError as error:
+        cause = "it is a file" if os.path.isfile(path) else error.strerror
+        raise InputError(
+            f"{path} cannot be the output folder: {cause}. Choose a folder that you can write to."
+        ) from None
+    for name in (result_file.FILE_NAME, _TABLE, _PICTURE):
+        if (path / name).is_dir():
+            raise InputError(
+                f"{path / name} is a folder. Move it, or choose another output folder."
+            )
+    return path
+
+
+def write(result: Result, folder: str | PathLike[str], formats: str | Sequence[str]) -> list[Path]:
+    """See `Result.write`. All else can be made again from ``result.json``, so that goes first."""
+    formats, path = checked_formats(formats), prepare(folder)
+    saved, stage = path / result_file.FILE_NAME, path / _STAGE
+    encoding.write_atomically(saved, encoding.dumps(result_file.encode(result)))
+    try:
+        shutil.rmtree(stage, ignore_errors=True)  # left by a process that was killed
+        stage.mkdir()
+        _write_states(result, stage, formats)
+        if isinstance(result, Hull):
+            _draw(result, stage / _PICTURE)
+        return [saved, *_move_in(stage, path)]
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(
+            f"{saved} was written, but the files beside it were not: {error}. Clear the cause, "
+            "then call load_result(folder).write(folder)."
+        ) from error
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _write_states(result: Result, folder: Path, formats: Sequence[str]) -> None:
+    from .structure_files import file_text, write_database
+
+    items = listing(result, formats)
+    texts = {name: file_text(item, form) for item in items for form, name in item.files.items()}
+    texts[_TABLE] = csv_text([i for i in items if i.kind == "state"], result.verdict.amounts)
+    if singles := [item for item in items if item.kind == "ordering"]:
+        texts["orderings.csv"] = csv_text(singles)
+    for name, text in texts.items():
+        (folder / name).write_bytes(text.encode(errors="backslashreplace"))
+    if DATABASE in formats and result.model.lattice.cell is not None:
+        write_database(folder / "ground_states.db", items)
+
+
+def _draw(hull: Hull, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    # Not through pyplot, which would open a window or show the figure in a notebook.
+    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    with suppress(InputError):  # too few or too many composition axes to draw
+        hull.plot(figure.add_subplot())
+        figure.savefig(path, dpi=150)
+
+
+def _move_in(stage: Path, folder: Path) -> list[Path]:
+    """Move the new files into the folder, then remove those of ours that they did not replace."""
+    new = {path.name: [_checksum(path)] for path in sorted(stage.iterdir())}
+    old = _read_ledger(folder)
+    both = {name: old.get(name, []) + new.get(name, []) for name in old | new}
+    encoding.write_atomically(folder / _LEDGER, json.dumps(both))  # in case we are killed midway
+    for name in new:
+        os.replace(stage / name, folder / name)
+    for path in list(folder.iterdir()):
+        stale = path.name in old and path.name not in new
+        if stale and path.is_file() and _checksum(path) in old[path.name]:
+            path.unlink()
+    encoding.write_atomically(folder / _LEDGER, json.dumps(new))
+    return [folder / name for name in new]
+
+
+def _read_ledger(folder: Path) -> dict[str, list[str]]:
+    try:
+        data = read_json(folder / _LEDGER)
+    except InputError:
+        return {}
+    entries = data.items() if isinstance(data, dict) else ()
+    return {name: sums for name, sums in entries if isinstance(sums, list)}
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,84 @@
+"""The orderings of a result that get files, and the names of those files."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..exceptions import InputError
+from ..result import GroundState, Result
+from ..state import State
+from .crystal import atom_counts
+
+SUFFIXES = {
+    "cif": ".cif",
+    "vasp": ".vasp",
+    "atat": ".str.out",
+    "extxyz": ".extxyz",
+    "pattern": ".txt",
+}
+"""The formats with one file for each ordering."""
+
+DATABASE = "db"
+
+
+@dataclass(frozen=True)
+class Item:
+    """An ordering to write.
+
+    Attributes
+    ----------
+    kind
+        ``"state"``, ``"ordering"`` for one of `GroundState.orderings`, or ``"supercell"``, whose
+        `state` is not in its primitive cell.
+    files
+        The file name for each format.
+    """
+
+    kind: str
+    name: str
+    state: State
+    files: dict[str, str]
+
+
+def checked_formats(formats: str | Sequence[str]) -> tuple[str, ...]:
+    """The formats, each once."""
+    known = [*SUFFIXES, DATABASE]
+    given = list(formats) if isinstance(formats, list | tuple | set) else [formats]
+    for name in given:
+        if name not in known:
+            raise InputError(f"{name!r} is not a format. Use any of: {', '.join(known)}.")
+    return tuple(name for name in known if name in given)
+
+
+def listing(result: Result, formats: Sequence[str]) -> list[Item]:
+    """Every ordering, numbered like the rows of the table."""
+    groups = {"state": result.states}
+    if isinstance(result, GroundState):
+        groups["ordering"] = result.orderings
+        if (supercell := result.question.supercell) is not None:
+            (state,) = result.states
+            groups["supercell"] = (replace(state, ordering=state.ordering.on(supercell)),)
+    items = []
+    for kind, states in groups.items():
+        digits = max(2, len(str(len(states) - 1)))
+        for n, state in enumerate(states):
+            number = "" if kind == "supercell" else f"_{n:0{digits}}"
+            formula = re.sub("[^A-Za-z0-9]", "", state.formula)[:60]
+            name = f"{kind}{number}_{formula}".rstrip("_")
+            files = {form: name + SUFFIXES[form] for form in _possible(state, formats)}
+            items.append(Item(kind, name, state, files))
+    return items
+
+
+def has_atoms(state: State) -> bool:
+    """Whether the state makes a structure that other programs can read."""
+    return state.model.lattice.cell is not None and bool(atom_counts(state.model, state.ordering))
+
+
+def _possible(state: State, formats: Sequence[str]) -> list[str]:
+    if has_atoms(state) or not formats:
+        return [form for form in formats if form != DATABASE]
+    # ATAT lists vacancies, so it alone can hold an empty cell.
+    return ["atat"] * ("atat" in formats and state.model.lattice.cell is not None) + ["pattern"]

@@ -1,0 +1,91 @@
+"""A result as plain values: the command line's JSON, and CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from ..encoding import finite
+from ..result import GroundState, Hull, Result
+from .listing import Item, listing
+
+
+def report(result: Result, formats: Sequence[str]) -> dict[str, Any]:
+    """What ``--json`` prints, with null for whatever is not finite."""
+    items = listing(result, formats)
+    data: dict[str, Any] = {
+        "proven": result.proven,
+        "gap": finite(result.gap),
+        "exhaustive_up_to": result.exhaustive_up_to,
+        "scope": "lattice",
+        "interrupted": result.interrupted,
+        "notes": list(result.notes),
+        "summary": result.summary(),
+        "axes": list(result.axes),
+        "states": [_record(item) for item in items if item.kind == "state"],
+    }
+    if isinstance(result, Hull):
+        data["facets"] = [
+            {
+                "states": list(members),
+                "chemical_potentials": {k: finite(v) for k, v in facet.chemical_potentials.items()},
+                "gap": finite(facet.gap),
+                "proven": facet.proven,
+            }
+            for facet, (members, _) in zip(result.facets, result.verdict.facets, strict=True)
+        ]
+    if isinstance(result, GroundState):
+        for record, phase in zip(data["states"], result.phases, strict=True):
+            record["amount"] = phase.amount
+        data |= {
+            "scope": result.scope,
+            "energy": result.energy,
+            "lower_bound": finite(result.lower_bound),
+            "orderings": [_record(item) for item in items if item.kind == "ordering"],
+        }
+        if result.scope == "supercell":
+            data["supercell_files"] = list(items[-1].files.values())
+    return data
+
+
+def _record(item: Item) -> dict[str, Any]:
+    state = item.state
+    record = {
+        "formula": state.formula,
+        "fractions": state.fractions,
+        "energy": state.energy,
+        "formation_energy": state.formation_energy,
+        "energy_above_hull": state.energy_above_hull,
+        "gap": finite(state.gap),
+        "proven": state.proven,
+        "sites": state.sites,
+        "space_group": state.space_group,
+        "stability": {name: list(map(finite, ends)) for name, ends in state.stability.items()},
+        "files": list(item.files.values()),
+    }
+    return record | ({"pattern": state.pattern} if state.model.lattice.cell is None else {})
+
+
+def csv_text(items: Sequence[Item], amounts: Sequence[float] = ()) -> str:
+    """One row for each item. Energies are in eV per active site, to full precision."""
+    rows = []
+    for n, item in enumerate(items):
+        state = item.state
+        row: dict[str, Any] = {"formula": state.formula}
+        row |= {f"x({name})": value for name, value in state.fractions.items()}
+        for key in ("energy", "formation_energy", "energy_above_hull", "sites", "space_group"):
+            row[key] = getattr(state, key)
+        for name, (low, high) in state.stability.items():
+            row |= {f"mu_min({name})": low, f"mu_max({name})": high}
+        row |= {"amount": amounts[n]} if amounts else {}
+        row |= {"gap": state.gap, "proven": state.proven, "files": " ".join(item.files.values())}
+        rows.append(row)
+    text = io.StringIO()
+    # No cell can start a spreadsheet formula: a species' name that is not all letters always
+    # stands in brackets, in a title as in a formula.
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()

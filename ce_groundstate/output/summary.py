@@ -1,0 +1,118 @@
+"""A result in one paragraph of plain words."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+from ..model.composition import neutrality
+from ..model.ordering import cell_count
+from ..result import GroundState, Hull, Result
+from .wording import counted, fixed, gap_size, listed, printable, share
+
+
+def summary(result: Result) -> str:
+    """What was found, what is proven, and what might close a gap."""
+    assert isinstance(result, Hull | GroundState)
+    sentences = _hull(result) if isinstance(result, Hull) else _ground_state(result)
+    if not result.proven and result.exhaustive_up_to and result.question.supercell is None:
+        most = counted(result.exhaustive_up_to, "active site")
+        sentences.append(f"Every cell of up to {most} was solved exactly.")
+    if result.interrupted:
+        sentences.append("The search was interrupted.")
+    sentences += result.notes
+    # A note is a known reason for the gap, and gives its own remedy if there is one.
+    if not result.proven and not result.notes:
+        remedy = "Resuming it" if result.interrupted else "A longer time_limit"
+        goal = "close that gap" if math.isfinite(result.gap) else "give a bound"
+        sentences.append(f"{remedy} may {goal}.")
+    return printable(" ".join(sentences))
+
+
+def _hull(hull: Hull) -> list[str]:
+    sentences = [f"{counted(len(hull.states), 'ground state')}{_conditions(hull)}."]
+    if hull.proven:
+        tolerance = gap_size(hull.question.tolerance)
+        return [*sentences, f"Proven: no ordering of any size is over {tolerance} below this hull."]
+    if not math.isfinite(hull.gap):
+        return [*sentences, "Not proven, and there is no lower bound."]
+    closed = sum(facet.proven for facet in hull.facets)
+    if len(hull.axes) == 1 and (spans := _proven_spans(hull)):
+        ranges = listed([f"[{share(low)}, {share(high)}]" for low, high in spans])
+        opening = f"Proven for x({hull.axes[0]}) in {ranges}. Elsewhere,"
+    elif closed:
+        opening = f"Proven on {closed} of {len(hull.facets)} facets. On the others,"
+    else:
+        opening = "Not proven:"
+    claim = f"any missing ordering is at most {gap_size(hull.gap)} below this hull."
+    return [*sentences, opening, claim]
+
+
+def _proven_spans(hull: Hull) -> list[tuple[Fraction, Fraction]]:
+    """The runs of proven facets, inside the window, which is all that their proofs cover."""
+    (axis,) = hull._space.axes
+    window = [x[axis] for x in hull._space.window]
+    proven = [[hull._points[n][axis] for n in on] for on, gap in hull.verdict.facets if gap.proven]
+    spans: list[tuple[Fraction, Fraction]] = []
+    for ends in sorted(proven, key=min):
+        low, high = max(min(ends), min(window)), min(max(ends), max(window))
+        if spans and spans[-1][1] >= low:
+            low = spans.pop()[0]
+        if low <= high:
+            spans.append((low, high))
+    return spans
+
+
+def _ground_state(result: GroundState) -> list[str]:
+    supercell, states = result.question.supercell, result.states
+    if supercell is None:
+        subject = "The ground state" if result.proven else "The lowest state found"
+        rivals = "ordering of any size"
+    else:
+        sites = counted(cell_count(supercell) * result.model.lattice.size, "active site")
+        subject = f"The lowest ordering{' found' * (not result.proven)} of this supercell ({sites})"
+        rivals = "ordering of this supercell"
+    if len(states) == 1:
+        found = f"{states[0].formula}, with a period of {counted(states[0].sites, 'site')}"
+    else:
+        parts = [f"{100 * amount:.3g}% {state.formula}" for state, amount in result.phases]
+        found = f"a mixture of {listed(parts)}, by active sites"
+    quantity = "E - sum(mu x)" if any(result.question.potentials or ()) else "Its energy"
+    sentences = [
+        f"{subject}{_conditions(result)} is {found}.",
+        f"{quantity} is {fixed(result.energy, 6)} eV/site.",
+    ]
+    if result.proven:
+        sentences.append(
+            f"Proven: no {rivals} is over {gap_size(result.question.tolerance)} lower."
+        )
+    elif math.isfinite(result.gap):
+        sentences.append(f"Not proven: an {rivals} can be at most {gap_size(result.gap)} lower.")
+    else:
+        sentences.append("Not proven, and there is no lower bound.")
+    if supercell is not None:
+        sentences.append("Other cells may hold lower orderings.")
+    elif len(states) > 1 and result.orderings:
+        best = result.orderings[0]
+        sentences.append(
+            f"The best single ordering found, {best.formula}, is "
+            f"{1000 * best.energy_above_hull:z.3f} meV/site above that mixture."
+        )
+    return sentences
+
+
+def _conditions(result: Result) -> str:
+    """What was asked, as a phrase to follow a noun."""
+    lattice, question = result.model.lattice, result.question
+    potentials = zip(lattice.names, question.potentials or (), strict=False)
+    parts = [f"mu({name}) = {value:g} eV" for name, value in potentials if value]
+    for constraint in question.constraints:
+        total, low, high = constraint.describe(lattice.names), constraint.low, constraint.high
+        if constraint == neutrality(lattice):
+            parts.append("no net charge")
+        elif low is not None and low == high:
+            parts.append(f"{total} = {share(low)}")
+        else:
+            ends = ((">=", low), ("<=", high))
+            parts += [f"{total} {sign} {share(end)}" for sign, end in ends if end is not None]
+    return f" with {listed(parts)}" if parts else ""

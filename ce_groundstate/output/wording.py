@@ -1,0 +1,60 @@
+"""Numbers and names as every table and sentence writes them."""
+
+from __future__ import annotations
+
+import math
+from decimal import ROUND_CEILING, Context
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ..state import State
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that a terminal only shows it."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def counted(number: int, noun: str) -> str:
+    """``1 site`` or ``2 sites``."""
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def listed(items: list[str]) -> str:
+    """``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def fixed(value: float | None, digits: int) -> str:
+    """A number with this many decimals and no negative zero, or ``?`` if it is not known."""
+    return "?" if value is None or math.isnan(value) else f"{value:z.{digits}f}"
+
+
+def share(value: Fraction | float) -> str:
+    """A fraction as a short decimal if that is exact, else as ``1/3``."""
+    exact = Fraction(value).limit_denominator(10**6)
+    return (
+        str(exact) if 1000 % exact.denominator and exact.denominator < 1000 else f"{value * 1.0:g}"
+    )
+
+
+def gap_size(gap: float) -> str:
+    """A finite gap in meV/site, rounded up so that "at most" stays true."""
+    rounded = Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{1000 * gap:.12g}")
+    return f"{float(rounded):g} meV/site"
+
+
+def status(gap: float, proven: bool) -> str:
+    """``proven``, the gap, or ``no bound``."""
+    if proven:
+        return "proven"
+    return f"gap {gap_size(gap)}" if math.isfinite(gap) else "no bound"
+
+
+def describe_state(state: State) -> str:
+    """One state on one line."""
+    return printable(
+        f"{state.formula}: {counted(state.sites, 'site')}, {fixed(state.energy, 6)} eV/site, "
+        f"{status(state.gap, state.proven)}"
+    )
