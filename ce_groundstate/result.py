@@ -370,7 +370,7 @@ class Hull(Result):
         cone = self._cone_on_axes
         rays = [ray for ray, tight in cone.rays.items() if tight >> index + 1 & 1]
         rays += [tuple(sign * v for v in line) for line in cone.lines for sign in (1, -1)]
-        corners = [(1, *(x[n] for n in self._space.axes)) for x in self._space.corners]
+        corners = [(Fraction(1), *(x[n] for n in self._space.axes)) for x in self._space.corners]
         ranges = {}
         for n, name in enumerate(self.axes, start=2):
             ends = []

@@ -6,6 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterable
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ def file_text(item: Item, form: str) -> str:
         write_xyz(text, [atoms])
         return text.getvalue()
     structure = to_structure(state.model, state.ordering, stand_ins=True)
-    title = _title(item) + _legend(state)
+    title = _title(item) + _legend(state, structure.site_properties.get(NAME_PROPERTY, []))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as that a noble gas has no electronegativity
         if form == "vasp":
@@ -79,6 +80,9 @@ def _title(item: Item) -> str:
     return f"{item.name}: {fixed(state.energy, 8)} eV per active site from the fit, {claim}"
 
 
-def _legend(state: State) -> str:
+def _legend(state: State, names: Iterable[str]) -> str:
+    """What a CIF or a POSCAR cannot say itself: abstract species, and Fe_up beside Fe_down."""
     stand_ins = stand_in_elements(state.model.lattice)
-    return "".join(f"; {symbol} stands for {name!a}" for name, symbol in stand_ins.items())
+    legend = "".join(f"; {symbol} stands for {name!a}" for name, symbol in stand_ins.items())
+    runs = ", ".join(f"{len(list(run))} {name!a}" for name, run in groupby(names))
+    return legend + (f"; atoms in order: {runs}" if runs else "")

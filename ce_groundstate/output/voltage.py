@@ -86,7 +86,7 @@ def working_ion(hull: Hull, species: str | None = None) -> str:
     lattice = hull.model.lattice
     ion = hull.axes[0] if species is None else lattice.names[species_index(lattice, species)]
     first, last = hull._space.corners
-    change = dict(zip(lattice.names, np.subtract(last, first), strict=True))
+    change = {name: b - a for name, a, b in zip(lattice.names, first, last, strict=True)}
     if ion == lattices.VACANCY or not change[ion]:
         raise InputError(f"{ion} does not move in or out along this hull. Use {hull.axes[0]}.")
     element = elements(lattice)
