@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..budget import Budget
+from ..minimize.branch import MOST_SITES, Branch, TooHard
 from ..minimize.polynomial import Polynomial, first_variables, sum_terms
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
@@ -14,13 +17,19 @@ from ..proof import certificate
 from .orbits import (
     images,
     keys_of_terms,
-    largest_values,
     mean_squares,
     move_variables,
     placements,
     stabiliser,
     variables_of,
 )
+
+
+_MOST_SCAN_BITS = 38  # up to symmetry
+
+
+class TooLarge(Exception):
+    """A block has more weights than the master problem takes, or its minimum is out of reach."""
 
 
 class Block:
@@ -82,6 +91,16 @@ class Block:
             self._scan = Scan(self.polynomial, self.permutations)
         return self._scan
 
+    @property
+    def scan_cost(self) -> float:
+        """About how many seconds `scan` takes, or infinity if it is out of reach."""
+        effort = self.polynomial.bits - math.log2(len(self.permutations))
+        return self.scan.cost if effort <= _MOST_SCAN_BITS else math.inf
+
+    def spread(self, weights: np.ndarray) -> np.ndarray:
+        """The weights of the groups as those of single placements."""
+        return (weights / self.counts)[self.group]
+
     def features(self, configurations: np.ndarray) -> np.ndarray:
         """The mean value of each group (rows) in each configuration (columns)."""
         polynomial, shares = self.polynomial, 1 / self.counts[self.group]
@@ -102,15 +121,17 @@ class Block:
         self, weights: np.ndarray, starts: np.ndarray, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Low configurations and their energies, by tabu search."""
-        polynomial = self.polynomial.with_weights((weights / self.counts)[self.group])
+        polynomial = self.polynomial.with_weights(self.spread(weights))
         return tabu_search(polynomial, starts, 2 * len(self.sites), seed, keep=6)
 
-    def span(self, weights: np.ndarray) -> float:
-        """No configuration's energy is further from zero than this."""
-        return float(np.abs(weights) @ largest_values(self.variables[self.representatives]))
-
     def minimise(
-        self, weights: np.ndarray, exponent: int, known: np.ndarray, count: int, budget: Budget
+        self,
+        weights: np.ndarray,
+        exponent: int,
+        known: np.ndarray,
+        count: int,
+        patience: float,
+        budget: Budget,
     ) -> tuple[certificate.Block, np.ndarray]:
         """The block with its weights rounded and its exact minimum, and any lower configurations.
 
@@ -119,10 +140,28 @@ class Block:
         copies = len(self.permutations) * len(self.operations)
         integers = np.rint(np.ldexp(weights / copies, exponent))
         spread = (integers * (len(self.permutations) // self.counts))[self.group]
-        lowest = self.polynomial.with_weights(spread)(known).min()
-        energies, found = self.scan.lowest(spread, count, lowest, budget)
+        polynomial = self.polynomial.with_weights(spread)
+        lowest, cost, triangle = polynomial(known).min(), self.scan_cost, None
+        if cost > 0.2 and self.radices.max() == 2 and len(self.sites) <= MOST_SITES:
+            many_body = (polynomial.terms < polynomial.one).sum(axis=1) > 2
+            if np.abs(spread[many_body]).sum() < polynomial.span() / 4:
+                branch = Branch(polynomial, self.permutations)
+                if (branching := branch.cost(lowest)) < cost:
+                    cost, triangle = branching, np.rint(branch.triangle).astype(np.int64)
+        if not cost < patience:
+            raise TooLarge
+        if triangle is None:
+            order, prefix = self.scan.order, self.scan.prefix
+            energies, found = self.scan.lowest(spread, count, lowest, budget)
+        else:
+            order, prefix = branch.order, branch.prefix
+            try:
+                energies, found = branch.lowest(count, lowest, budget)
+            except TooHard:
+                raise TooLarge from None
+            # Its squares are rounded, so a near tie may have been taken for the minimum.
+            lowest = energies.min(initial=lowest) - math.ceil(2**-40 * polynomial.span())
 
-        order, polynomial = self.scan.order, self.polynomial
         terms = np.zeros((len(integers), len(order) + 1), dtype=np.int64)
         rows = np.arange(len(terms))[:, None]
         terms[rows, polynomial.site_of[self.representatives]] = polynomial.function_of[
@@ -135,6 +174,7 @@ class Block:
             permutations=np.argsort(order)[self.permutations[:, order]],
             minimum=int(energies.min(initial=lowest)),
             operations=self.operations,
-            prefix=len(self.scan.prefix),
+            prefix=len(prefix),
+            triangle=triangle,
         )
         return rounded, found

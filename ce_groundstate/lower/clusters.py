@@ -13,6 +13,7 @@ from math import comb
 import numpy as np
 from numba import njit
 
+from ..budget import Budget
 from ..model.hamiltonian import Hamiltonian
 from .block import Block
 from .orbits import keys_of_terms, mean_squares
@@ -23,12 +24,13 @@ _ORDER_PENALTY = 0.8  # larger clusters slow the scan down
 
 
 def inconsistent_clusters(
-    block: Block, pool: np.ndarray, probabilities: np.ndarray, present: np.ndarray, room: int
+    block: Block, pool: np.ndarray, probabilities: np.ndarray, room: int, budget: Budget
 ) -> np.ndarray:
-    """The monomials, of orbits not `present`, that disagree most, worth `room` more weights."""
+    """The monomials, new to the block, that disagree most, worth `room` more weights."""
     terms, counts, orbit, keys = _candidates(block.model, block.sites.tobytes())
     if not len(terms):
         return block.variables[terms]
+    budget.check()
     likely = np.argsort(-probabilities)
     likely = likely[: max(200, int(_MOST_WORK / terms.size / len(block.moves)))]
     likely = likely[probabilities[likely] > 1e-3 / len(probabilities)]
@@ -44,7 +46,7 @@ def inconsistent_clusters(
     disagreement /= mean_squares(monomials, block.model.lattice.radices)
     merit = disagreement / weights**0.5 * _ORDER_PENALTY ** (monomials[..., 4] > 0).sum(axis=1)
     best = np.argsort(-merit)
-    best = best[(disagreement[best] > 1e-7) & ~np.isin(keys[best], present)]
+    best = best[(disagreement[best] > 1e-7) & ~np.isin(keys[best], block.keys)]
     return monomials[best[: np.searchsorted(np.cumsum(weights[best]), room) + 1]]
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,33 +17,54 @@ import numpy as np
 from ..budget import Budget
 from ..model.hamiltonian import Hamiltonian
 from ..proof.certificate import Certificate
-from .orbits import images
-from .relaxation import Goal, Memory, Relaxation, TooLarge
-from .shapes import shapes
+from .block import TooLarge
+from .orbits import images, orders
+from .relaxation import Goal, Memory, Relaxation
+from .shapes import Shape, shapes
 
 
 @dataclass(frozen=True)
 class Rung:
-    """Limits on a block: log2 of its configurations up to symmetry, and its number of weights."""
+    """Limits on a block.
 
-    effort: float
+    Attributes
+    ----------
+    bits
+        The range of log2 of its configurations: up to symmetry, unless it is wide.
+    weights
+        How many it may have with new clusters. A *wide* block, with 0, gets none: it is for
+        models of mostly pairs, and branch and bound finds its minimum.
+    patience
+        The seconds that its exact minimum may take.
+    """
+
+    bits: tuple[float, float]
     weights: int
     racers: int
-    spectral: float
+    spectral: float = 1.0
+    patience: float = math.inf
+
+    def fits(self, shape: Shape) -> bool:
+        """Whether a shape belongs on this rung."""
+        return self.bits[0] < (shape.effort if self.weights else shape.bits) <= self.bits[1]
 
 
 RUNGS = (
-    Rung(7.0, 120, 1, 1.0),
-    Rung(12.0, 150, 2, 1.0),
-    Rung(17.0, 200, 2, 1.0),
-    Rung(21.5, 350, 3, 1.0),
-    Rung(25.0, 600, 5, 1.0),
-    Rung(28.0, 900, 5, 1.5),
-    Rung(31.0, 1300, 5, 1.5),
-    Rung(33.5, 1800, 4, 2.0),
-    Rung(36.0, 2500, 3, 2.0),
+    Rung((-math.inf, 7), 120, 1),
+    Rung((7, 12), 150, 1),
+    Rung((12, 17), 200, 2),
+    Rung((17, 21.5), 350, 3),
+    Rung((21.5, 25), 600, 4),
+    Rung((33, 42), 0, 2, patience=2),
+    Rung((25, 28), 900, 4, 1.5),
+    Rung((42, 56), 0, 2, 1.5, patience=20),
+    Rung((28, 31), 1300, 4, 1.5),
+    Rung((56, 64), 0, 2, 1.5, patience=60),
+    Rung((31, 33.5), 1800, 3, 2.0),
+    Rung((33.5, 36), 2500, 3, 2.0),
 )
 
+_MOSTLY_PAIRS = 0.1  # the share of many-body terms up to which branch and bound has a chance
 _WORTHWHILE = 0.08  # the share of the gap that a round of new clusters should close
 _THIN_COVERAGE = 0.4  # a small block below this is not worth a try
 _MOST_ROUNDS = 400
@@ -60,6 +82,8 @@ class Progress:
         The best relaxation on this rung, and how far its hope is below the goal.
     strikes
         Rounds of new clusters that did not pay.
+    before
+        The least shortfall of the rungs below.
     """
 
     rung: int = 0
@@ -67,6 +91,7 @@ class Progress:
     leader: Memory | None = None
     shortfall: float = math.inf
     strikes: int = 0
+    before: float = math.inf
 
     @property
     def finished(self) -> bool:
@@ -85,6 +110,7 @@ class Tight:
     """A bound that new clusters no longer raise: tiles, and their sites in every orientation."""
 
     tiles: np.ndarray
+    complete: bool
     shapes: np.ndarray
 
 
@@ -133,7 +159,8 @@ class Climb:
             if time.monotonic() > end and not self.progress.racers:
                 break
         if self._live is not None and not self._met():
-            yield from self._certify(self._live)
+            with suppress(TooLarge, np.linalg.LinAlgError):
+                yield from self._certify(self._live)
 
     def _met(self) -> bool:
         return self.bound >= self.goal.level - self.goal.slack
@@ -144,15 +171,14 @@ class Climb:
 
     def _enter_rung(self) -> None:
         rung = self.progress.rung
-        below = RUNGS[rung - 1].effort if rung else -math.inf
-        candidates = shapes(self.model)
-        fitting = [
-            n for n, shape in enumerate(candidates) if below < shape.effort <= RUNGS[rung].effort
-        ]
-        thin = (
-            fitting
-            and rung < 3
-            and candidates[fitting[0]].coverage < _THIN_COVERAGE * candidates[0].coverage
+        model, candidates = self.model, shapes(self.model)
+        fitting = [n for n, shape in enumerate(candidates) if RUNGS[rung].fits(shape)]
+        if not RUNGS[rung].weights:
+            many_body = np.abs(model.coefficients[orders(model.factors) > 2]).sum()
+            spins = model.lattice.radices.max() == 2
+            fitting *= bool(spins and many_body <= _MOSTLY_PAIRS * model.scale * model.lattice.size)
+        thin = rung < 3 and all(
+            candidates[n].coverage < _THIN_COVERAGE * candidates[0].coverage for n in fitting
         )
         if not fitting or thin:
             self._next_rung()
@@ -163,7 +189,9 @@ class Climb:
         known = sorted((n for n in field if n in self.standings), key=self.standings.__getitem__)
         fresh = [n for n in field if n not in self.standings]
         racers = [*known[:2], *fresh][:count] if fresh else known[: 1 + count // 2]
-        self.progress = Progress(rung, tuple(racers))
+        self.progress = Progress(
+            rung, tuple(racers), before=min(self.progress.shortfall, self.progress.before)
+        )
 
     def _race(self) -> Iterator[Certificate]:
         progress = self.progress
@@ -176,7 +204,7 @@ class Climb:
         yield from self._settle(relaxation, 0.3, self.goal.level - progress.shortfall)
         self.results[racer] = shortfall = max(self.goal.level - relaxation.hope, 0.0)
         if shortfall < progress.shortfall or self._met():
-            self.progress = Progress(progress.rung, rest, relaxation.memory(), shortfall)
+            self._remember(relaxation, 0)
             self._live = relaxation
         if self._met():
             self.progress = replace(self.progress, racers=())
@@ -193,33 +221,34 @@ class Climb:
                 self._remember(self._live, progress.strikes)
                 return
         relaxation, before = self._live, level - self._live.hope
-        violated = not self._met() and relaxation.enrich(RUNGS[progress.rung].weights)
+        most = RUNGS[progress.rung].weights
+        violated = most and not self._met() and relaxation.enrich(most, self.budget)
         if violated:
             yield from self._settle(relaxation, 0.3)
         gain = 1 - (level - relaxation.hope) / max(before, self.goal.slack)
-        self._remember(
-            relaxation, progress.strikes + (gain < _WORTHWHILE) + (gain < _WORTHWHILE / 4)
-        )
+        strikes = (gain < _WORTHWHILE) + (gain < _WORTHWHILE / 4)
+        self._remember(relaxation, progress.strikes + strikes)
         if self._met():
             return
         if violated and self.progress.strikes < 2:
-            if time.monotonic() - self._certified_at > 2 + 20 * relaxation.blocks[0].scan.cost:
+            if time.monotonic() - self._certified_at > 2 + 20 * relaxation.blocks[0].scan_cost:
                 yield from self._certify(relaxation)
             return
-        stuck = gain < _WORTHWHILE / 4
+        # A gap that neither clusters nor a larger block reduce points to a missing ordering.
+        stuck = gain < _WORTHWHILE / 4 and self.progress.shortfall > 0.8 * progress.before
         yield from self._settle(relaxation, 0.01 if stuck else 0.1)
         yield from self._certify(relaxation)
-        if stuck and not self._met() and relaxation.blocks[0].scan.cost < 1:
-            tiles = relaxation.tiles(0.03 * (level - relaxation.value), self.budget)
-            if tiles is not None:
-                block = relaxation.blocks[0]
-                yield Tight(tiles, images(block.sites, block.operations))
+        excess = 0.03 * (level - relaxation.value)
+        if stuck and not self._met() and (tiles := relaxation.tiles(excess, self.budget)):
+            block = relaxation.blocks[0]
+            yield Tight(*tiles, images(block.sites, block.operations))
         if not self._met():
             self._next_rung()
 
     def _remember(self, relaxation: Relaxation, strikes: int) -> None:
         shortfall = max(self.goal.level - relaxation.hope, 0.0)
-        self.progress = Progress(self.progress.rung, (), relaxation.memory(), shortfall, strikes)
+        memory = relaxation.memory()
+        self.progress = replace(self.progress, leader=memory, shortfall=shortfall, strikes=strikes)
 
     def _settle(
         self, relaxation: Relaxation, precision: float, to_beat: float = -math.inf
@@ -228,7 +257,7 @@ class Climb:
         for _ in range(0 if self._met() else _MOST_ROUNDS):
             status = relaxation.step(self.budget, precision)
             if status == "reached":
-                certificate = relaxation.certify(self.budget)
+                certificate = relaxation.certify(self.budget, RUNGS[self.progress.rung].patience)
                 if certificate.bound >= self.goal.level - self.goal.slack:
                     yield from self._offer(certificate)
                     return
@@ -242,7 +271,7 @@ class Climb:
             if self._met() or level - relaxation.value > 0.97 * (level - self.bound):
                 return
             expected = relaxation.value
-            certificate = relaxation.certify(self.budget)
+            certificate = relaxation.certify(self.budget, RUNGS[self.progress.rung].patience)
             if attempt == 2 or level - certificate.bound < 1.1 * (level - expected):
                 yield from self._offer(certificate)
                 return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -10,6 +11,8 @@ from numba import njit
 from ..minimize.polynomial import first_variables
 from ..model.basis import site_functions
 from ..model.symmetry import Operation
+
+_DIGITS = 1 << np.array([48, 36, 24, 8, 0])  # packs a factor into one integer
 
 
 def variables_of(sites: np.ndarray, radices: np.ndarray) -> np.ndarray:
@@ -62,10 +65,18 @@ def function_values(factors: np.ndarray, species: np.ndarray) -> np.ndarray:
 
 def images(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
     """The factors (..., 5) moved by each operation, along a new first axis."""
-    moved = np.repeat(factors[None], len(operations), axis=0)
-    for image, operation in zip(moved, operations, strict=True):
-        image[..., :4] = operation(factors[..., :4])
-    return moved
+    rotations, shifts = _as_arrays(tuple(operations))
+    flat = factors.reshape(-1, factors.shape[-1])
+    moved = np.repeat(flat[None], len(operations), axis=0)
+    moved[..., :4] = shifts[:, flat[:, 3]]
+    moved[..., :3] += flat[:, :3] @ rotations
+    return moved.reshape(len(operations), *factors.shape)
+
+
+@lru_cache(maxsize=64)
+def _as_arrays(operations: tuple[Operation, ...]) -> tuple[np.ndarray, np.ndarray]:
+    rotations = np.array([op.rotation for op in operations]).transpose(0, 2, 1)
+    return rotations, np.array([op.images for op in operations])
 
 
 def orbit_keys(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
@@ -74,38 +85,37 @@ def orbit_keys(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarr
     These are 64-bit hashes. A collision could weaken a bound but not falsify it, since the
     checker matches monomials exactly.
     """
-    count, order = factors.shape[:2]
-    terms = np.arange(count * order).reshape(count, order)
-    return keys_of_terms(terms, factors.reshape(-1, 5), operations)
+    flat = factors.reshape(-1, 5)
+    _, first, terms = np.unique(flat @ _DIGITS, return_index=True, return_inverse=True)
+    return keys_of_terms(terms.reshape(factors.shape[:2]), flat[first], operations)
 
 
 def keys_of_terms(
     terms: np.ndarray, variables: np.ndarray, operations: Sequence[Operation]
 ) -> np.ndarray:
     """`orbit_keys` of ``variables[terms]``."""
-    keys = np.full(len(terms), np.iinfo(np.int64).max)
-    digits = 1 << np.array([48, 36, 24, 8, 0])
-    for operation in operations:
-        codes = np.where(variables[:, 4], images(variables, [operation])[0] @ digits, 0)
-        _lower_keys(np.ascontiguousarray(terms, dtype=np.int64), codes, keys)
-    return keys
+    codes = np.where(variables[:, 4], images(variables, operations) @ _DIGITS, 0)
+    return _least_hashes(np.ascontiguousarray(terms, dtype=np.int64), codes)
 
 
 @njit(cache=True, nogil=True)
-def _lower_keys(terms: np.ndarray, codes: np.ndarray, keys: np.ndarray) -> None:
-    for t in range(len(terms)):
-        first = 2**62
-        for variable in terms[t]:
-            if codes[variable]:
-                first = min(first, codes[variable])
-        key = np.uint64(0)
-        for variable in terms[t]:
-            if codes[variable]:
-                x = np.uint64(codes[variable] - (first >> 24 << 24))
-                x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)  # splitmix64
-                x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-                key += x ^ x >> np.uint64(31)
-        keys[t] = min(keys[t], np.int64(key))
+def _least_hashes(terms: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The least over images g of a hash of codes[g, term] that ignores translations."""
+    keys = np.empty(len(terms), dtype=np.int64)
+    for g in range(len(codes)):
+        for t in range(len(terms)):
+            first, key = 2**62, np.uint64(0)
+            for variable in terms[t]:
+                if codes[g, variable]:
+                    first = min(first, codes[g, variable])
+            for variable in terms[t]:
+                if codes[g, variable]:
+                    x = np.uint64(codes[g, variable] - (first >> 24 << 24))
+                    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)  # splitmix64
+                    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+                    key += x ^ x >> np.uint64(31)
+            keys[t] = min(keys[t], np.int64(key)) if g else np.int64(key)
+    return keys
 
 
 def whole_orbits(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
@@ -148,11 +158,11 @@ def stabiliser(
 
     Also returns one operation for each distinct image of the set, up to translation.
     """
-    permutations, shapes = {}, {}
-    for operation in operations:
-        moved = operation(sites)
-        moved[:, :3] += sites[:, :3].min(axis=0) - moved[:, :3].min(axis=0)
-        shapes.setdefault(frozenset(map(tuple, moved.tolist())), operation)
-        if ((permutation := locate(sites, moved)) >= 0).all():
-            permutations[tuple(permutation)] = None
+    moved = images(sites, operations)
+    moved[..., :3] += sites[:, :3].min(axis=0) - moved[..., :3].min(axis=1, keepdims=True)
+    shapes = {
+        row.tobytes(): op for row, op in zip(np.sort(moved @ _DIGITS[:4]), operations, strict=True)
+    }
+    found = locate(sites, moved)
+    permutations = dict.fromkeys(map(tuple, found[(found >= 0).all(axis=1)].tolist()))
     return np.array(list(permutations)), tuple(shapes.values())

@@ -19,18 +19,15 @@ from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..proof.certificate import Certificate
 from . import interior
-from .block import Block
+from .block import Block, TooLarge
 from .clusters import inconsistent_clusters
 from .orbits import orbit_keys, orders, placements, stack, whole_orbits
+from .pool import Pools
 from .shapes import uncovered
 from .spectral import spectral_part
 from .split import Split, linear_terms, point_monomials
 
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
-_STIFFNESS = T("ST", 1.0)
-_MOST_PAIR_WEIGHTS = 1200
+_MOST_PAIR_WEIGHTS = 1200  # beyond this, a block's pairs are added only as they are needed
 _MOST_WEIGHTS = 3500
 _MOST_TILES = 3000
 
@@ -83,10 +80,6 @@ class Memory:
     weights: Mapping[int, float] = field(default_factory=dict)
 
 
-class TooLarge(Exception):
-    """A block has more weights than the master problem can handle."""
-
-
 class Relaxation:
     """The search for the best weights of some blocks towards one goal.
 
@@ -123,15 +116,18 @@ class Relaxation:
         )
         self.point = interior.Iterate(self._split(memory.weights), np.zeros(0), np.zeros(0))
 
-        self.pools = []
-        for block in self.blocks:
-            known = memory.pool if block is self.blocks[0] else memory.pool[:0]
-            seen = [block.windows(state) for state in goal.states]
-            fresh = block.polynomial.random(30, self.generator)
-            pool = np.concatenate([known.reshape(-1, len(block.sites)), *seen, fresh])
-            self.pools.append(pool[np.unique(block.canonical(pool), return_index=True)[1]])
-        self._recut()
-        self._restart(T("G1", 0.01) if len(memory.pool) else T("G0", 0.1))
+        starts = [
+            np.concatenate(
+                [
+                    memory.pool[: None if n == 0 else 0].reshape(-1, len(block.sites)),
+                    *map(block.windows, goal.states),
+                    block.polynomial.random(30, self.generator),
+                ]
+            )
+            for n, block in enumerate(self.blocks)
+        ]
+        self.pools = Pools(self.blocks, starts, self.split)
+        self._begin(0.01 if len(memory.pool) else 0.1)
         self.value, self.hope = -math.inf, math.inf
 
     @property
@@ -145,7 +141,9 @@ class Relaxation:
         x[len(self.split.free) :] = 0
         extra = (self.split.weights(x)[0] - self.split.even[self.split.slices[0]]) * self.unit
         weights = dict(zip(self.blocks[0].names.tolist(), extra.tolist(), strict=True))
-        return replace(self._start, clusters=self.clusters, pool=self.pools[0], weights=weights)
+        return replace(
+            self._start, clusters=self.clusters, pool=self.pools.configurations[0], weights=weights
+        )
 
     def _place(self) -> None:
         model, main = self.model, self.blocks[0]
@@ -182,201 +180,145 @@ class Relaxation:
         ]
         return np.pad(weights[split.free], (0, self.size - len(split.free)))
 
-    def _recut(self) -> None:
-        self.owner = np.repeat(np.arange(len(self.pools)), [len(pool) for pool in self.pools])
-        rows = [self.split.cuts(n, b.features(self.pools[n])) for n, b in enumerate(self.blocks)]
-        self.rows = np.concatenate(rows)
-
-    def _restart(self, gap: float) -> None:
+    def _begin(self, gap: float) -> None:
         """Put the point near the central path at this duality gap, keeping the weights."""
-        point, program = self.point, self.split.program
+        point, program, pools = self.point, self.split.program, self.pools
         point.correlations = np.zeros(len(program.required))
         point.gram = [np.linalg.inv(z) for z in program.combine(1.0, point.correlations)]
-        point.slacks = self.rows[:, :-1] @ point.x + self.rows[:, -1]
-        self.gap, target = gap, gap / point.degree
-        for n, column in enumerate(self.split.minima):
-            mine = self.owner == n
-            shift = point.slacks[mine].min() - target * mine.sum() / 2
-            point.slacks[mine] -= shift
-            point.x[column] += shift
+        target = gap / (len(pools.owner) + sum(map(len, point.gram)))
+        point.x[self.split.minima] = [
+            e.min() - target * len(e) / 2 for e in pools.energies(point.x)
+        ]
+        point.slacks = pools.cuts @ point.x + pools.offsets
         point.probabilities = target / point.slacks
         point.gram = [target * x for x in point.gram]
-        self.stiffness = _STIFFNESS
+        self._gap, self._stiffness = gap, 1.0
 
     def _per_site(self, value: float) -> float:
         return value * self.unit / self.model.lattice.size
 
     def step(self, budget: Budget, precision: float) -> Status:
-        """One round: move the weights, then look for configurations below the pools."""
-        point, split = self.point, self.split
-        start = point.x.copy()
-        stiffness = self.stiffness / self.gap
-        cuts = np.ascontiguousarray(self.rows[:, :-1])
-        steps = interior.centre(
-            split.program, cuts, self.rows[:, -1], point, self.gap, stiffness, budget
-        )
-        moved = point.x - start
-        pull = stiffness * moved @ split.program.metric @ moved / self.gap
+        """One round: move the weights, then look for configurations below the pools.
 
-        energies = (
-            self.rows[:, :-1] @ point.x + self.rows[:, -1] + point.x[split.minima][self.owner]
+        The duality gap shrinks once the pools describe the neighbourhood well ("settled"). The
+        search has stalled when `value` is within `precision` of `hope`, as a share of what
+        `hope` falls short by.
+        """
+        point, split, pools, gap = self.point, self.split, self.pools, self._gap
+        start, stiffness = point.x.copy(), self._stiffness / gap
+        interior.centre(split.program, pools.cuts, pools.offsets, point, gap, stiffness, budget)
+        held_back = (
+            stiffness * (point.x - start) @ split.program.metric @ (point.x - start) > 0.3 * gap
         )
-        pooled = np.array([energies[self.owner == n].min() for n in range(len(self.blocks))])
-        minima, found = pooled.copy(), []
-        for n, (block, weights) in enumerate(zip(self.blocks, split.weights(point.x), strict=True)):
-            wanted = int(T("W0", 60) + self.size * T("W1", 0.3)) if n == 0 else 10
-            margin = np.quantile(energies[self.owner == n], T("Q", 0.2))
-            if block.scan.cost < T("SC", 0.01):
-                low, configurations = block.scan.lowest(
-                    weights[block.group] / block.counts[block.group], 2 * wanted, margin, budget
-                )
-            else:
-                chances = point.probabilities[self.owner == n]
-                starts = self.pools[n][
-                    self.generator.choice(
-                        len(chances), int(wanted * T("TS", 0.7)), p=chances / chances.sum()
-                    )
-                ]
-                shaken = (
-                    self.generator.random(starts.shape)
-                    < self.generator.random((len(starts), 1)) ** 2
-                )
-                starts = np.where(
-                    shaken, block.polynomial.random(len(starts), self.generator), starts
-                )
-                low, configurations = block.search(
-                    weights, starts, int(self.generator.integers(2**31))
-                )
-            minima[n] = low.min(initial=minima[n])
-            order = np.argsort(low)
-            found.append(configurations[order[low[order] < margin]])
-            found[-1] = self._unseen(n, found[-1])[:wanted]
 
-        value = self._per_site(split.value(point.x, point.gram, minima))
-        self.value = value
-        hope = self._per_site(split.value(point.x, point.gram, point.x[split.minima]) + self.gap)
-        violation = (pooled - minima).sum() / self.gap
-        self.hope = hope
-        self.trace = (
-            steps,
-            len(self.rows),
-            self.size,
-            self.gap,
-            pull,
-            violation,
-            self.goal.level - value,
-            self.goal.level - hope,
-        )
-        self._prune()
-        self._add(found)
-        if value >= self.goal.level - self.goal.slack:
+        energies = pools.energies(point.x)
+        searches = [self._search(n, energies[n], budget) for n in range(len(self.blocks))]
+        minima = np.array([minimum for minimum, _ in searches])
+        violation = (sum(e.min() for e in energies) - minima.sum()) / gap
+        self.value = self._per_site(split.value(point.x, point.gram, minima))
+        self.hope = self._per_site(split.value(point.x, point.gram, point.x[split.minima]) + gap)
+        self._add([found for _, found in searches])
+
+        if self.value >= self.goal.level - self.goal.slack:
             return "reached"
-        short = self.goal.level - hope
-        settled = violation < T("VI", 1.0) and pull < T("PU", 0.3)
-        if pull > T("PU", 0.3) and violation < T("VI", 1.0):
-            self.stiffness /= 3
-        elif violation > 3 * T("VI", 1.0):
-            self.stiffness = min(self.stiffness * 2, 10 * _STIFFNESS)
-        if settled and (hope - value < precision * short or self.gap < 1e-13):
-            return "stalled"
-        if settled:
-            self.gap /= T("GD", 4)
-            self.stiffness /= T("SD", 2)
+        if violation > 3:
+            self._stiffness = min(2 * self._stiffness, 10.0)
+        elif violation < 1 and held_back:
+            self._stiffness /= 3
+        elif violation < 1:
+            if self.hope - self.value < precision * (self.goal.level - self.hope) or gap < 1e-13:
+                return "stalled"
+            self._gap, self._stiffness = gap / 4, self._stiffness / 2
             return "settled"
         return "rising"
 
-    def _unseen(self, n: int, configurations: np.ndarray) -> np.ndarray:
-        block = self.blocks[n]
-        names, first = np.unique(block.canonical(configurations), return_index=True)
-        return configurations[np.sort(first[~np.isin(names, block.canonical(self.pools[n]))])]
-
-    def _prune(self) -> None:
-        point = self.point
-        kept = np.ones(len(self.owner), dtype=bool)
-        for n in range(len(self.blocks)):
-            mine = np.flatnonzero(self.owner == n)
-            order = np.argsort(point.slacks[mine])
-            kept[mine[order[int(T("P0", 300) + T("P1", 3) * self.size) :]]] = False
-            self.pools[n] = self.pools[n][kept[mine]]
-        self.rows, self.owner = self.rows[kept], self.owner[kept]
-        point.slacks, point.probabilities = point.slacks[kept], point.probabilities[kept]
+    def _search(self, n: int, pooled: np.ndarray, budget: Budget) -> tuple[float, np.ndarray]:
+        """Block n's lowest energy as far as it is cheap to tell, and new low configurations."""
+        block, weights = self.blocks[n], self.split.weights(self.point.x)[n]
+        wanted = 10 if n else 60 + self.size // 3
+        ceiling = float(np.quantile(pooled, 0.3))
+        if block.scan_cost < 0.015 + 1e-7 * self.size**2:
+            low, found = block.scan.lowest(block.spread(weights), 2 * wanted, ceiling, budget)
+        else:
+            chances, generator = self.point.probabilities[self.pools.owner == n], self.generator
+            starts = generator.choice(
+                self.pools.configurations[n], 2 * wanted // 3, p=chances / chances.sum()
+            )
+            shaken = generator.random(starts.shape) < generator.random((len(starts), 1)) ** 2
+            starts = np.where(shaken, block.polynomial.random(len(starts), generator), starts)
+            low, found = block.search(weights, starts, int(generator.integers(2**31)))
+        order = np.argsort(low)
+        new = self.pools.unseen(n, found[order[low[order] < ceiling]])
+        return low.min(initial=pooled.min()), new[:wanted]
 
     def _add(self, found: list[np.ndarray]) -> None:
-        point = self.point
-        rows = [self.split.cuts(n, b.features(found[n])) for n, b in enumerate(self.blocks)]
-        new = np.concatenate(rows)
-        slacks = np.maximum(np.abs(new[:, :-1] @ point.x + new[:, -1]), np.median(point.slacks))
-        owner = np.append(self.owner, np.repeat(np.arange(len(rows)), [len(r) for r in rows]))
-        order = np.argsort(owner, kind="stable")
-        self.pools = [np.concatenate(pair) for pair in zip(self.pools, found, strict=True)]
-        self.rows, self.owner = np.concatenate([self.rows, new])[order], owner[order]
-        point.probabilities = np.append(point.probabilities, self.gap / point.degree / slacks)[
-            order
-        ]
-        point.slacks = np.append(point.slacks, slacks)[order]
+        self.pools.update(
+            found, self.point, self._gap / self.point.degree, 300 + 5 * self.size // 2
+        )
 
-    def enrich(self, most: int) -> bool:
-        """Add the clusters that the current distribution violates most. False if there are none."""
-        main, model = self.blocks[0], self.model
-        room = int(max(T("R0", 40), T("R1", 0.4) * self.size))
-        mine = self.point.probabilities[self.owner == 0]
-        new = inconsistent_clusters(main, self.pools[0], mine, main.keys, room)
+    def enrich(self, most: int, budget: Budget) -> bool:
+        """Add the clusters that the current distribution violates most. False if there are none.
+
+        The weakest of the earlier ones make room, so that there are at most `most` weights.
+        """
+        main, room = self.blocks[0], max(40, self.size // 3)
+        distribution = self.pools.configurations[0], self.point.probabilities[self.pools.owner == 0]
+        new = inconsistent_clusters(main, *distribution, room, budget)
         if not len(new):
             return False
         before, rest = self.memory().weights, self.point.x[len(self.split.free) :]
-        weights = self.split.weights(self.point.x)[0]
-        keys = orbit_keys(self.clusters, model.operations)
-        orbits, which = np.unique(main.keys, return_inverse=True)
-        self.clusters, at = (
-            self.clusters[np.isin(keys, orbits)],
-            np.flatnonzero(np.isin(keys, orbits)),
-        )
-        at = np.searchsorted(orbits, keys[at])
-        strength = (
-            np.bincount(which, weights**2 * main.spreads / main.counts) / np.bincount(which)
-        )[at]
-        weakest = np.argsort(strength)
-        excess = max(self.size + room - most, T("DR", 0.0) * self.size)
-        dropped = np.searchsorted(np.cumsum(np.bincount(which)[at][weakest] - 1), excess)
+        keys = orbit_keys(self.clusters, self.model.operations)
+        mine = keys[:, None] == main.keys
+        squares = self.split.weights(self.point.x)[0] ** 2 * main.spreads / main.counts
+        weakest = np.argsort(mine @ squares / np.maximum(mine.sum(axis=1), 1))
+        freed = np.cumsum(np.maximum(mine.sum(axis=1)[weakest] - 1, 0))
+        dropped = np.searchsorted(freed, max(self.size + room - most, freed[-1:].sum() // 10))
         self.clusters = stack(self.clusters[weakest[dropped:]], new)
         self._place()
         self.point.x = self._split(before)
         if len(rest) == self.size - len(self.split.free):
             self.point.x[len(self.split.free) :] = rest
-        self._recut()
-        self.gap = max(self.gap, T("GE", 0.3) * (self.goal.level - self.hope) / self._per_site(1.0))
-        self.stiffness = _STIFFNESS * T("SE", 0.1)
+        self.pools.recut(self.split)
+        self._gap = max(self._gap, 0.3 * (self.goal.level - self.hope) / self._per_site(1.0))
+        self._stiffness = 0.1
         return True
 
-    def certify(self, budget: Budget) -> Certificate:
-        """A certificate for the current weights. Configurations that tabu missed become cuts."""
-        point, split = self.point, self.split
+    def certify(self, budget: Budget, patience: float = math.inf) -> Certificate:
+        """A certificate for the current weights. Configurations that tabu missed become cuts.
+
+        Raises `TooLarge` if the exact minimum would take more than `patience` seconds.
+        """
+        point, split, pools = self.point, self.split, self.pools
         weights = [w * self.unit for w in split.weights(point.x)]
-        span = max(block.span(w) for block, w in zip(self.blocks, weights, strict=True))
-        exponent = min(50 - math.frexp(span)[1], 200)
-        rounded, found = zip(
-            *(
-                block.minimise(w, exponent, pool, 60 + self.size // 3, budget)
-                for block, w, pool in zip(self.blocks, weights, self.pools, strict=True)
-            ),
-            strict=True,
+        span = max(
+            b.polynomial.with_weights(b.spread(w)).span()
+            for b, w in zip(self.blocks, weights, strict=True)
         )
+        exponent = min(50 - math.frexp(span)[1], 200)
+        exact = [
+            block.minimise(w, exponent, known, 60 + self.size // 3, patience, budget)
+            for block, w, known in zip(self.blocks, weights, pools.configurations, strict=True)
+        ]
+        rounded = tuple(block for block, _ in exact)
         minima = np.array([math.ldexp(b.minimum * len(b.operations), -exponent) for b in rounded])
         self.value = self._per_site(split.value(point.x, point.gram, minima / self.unit))
-        self._add([self._unseen(n, new) for n, new in enumerate(found)])
+        self._add([pools.unseen(n, found) for n, (_, found) in enumerate(exact)])
         potentials = self.potentials + self.unit * point.x[split.multipliers] @ self.goal.equations
         squares = (self.spectral.squares(point.gram, self.unit, exponent),) if self.spectral else ()
         return Certificate(tuple(potentials.tolist()), self.value, exponent, rounded, squares)
 
-    def tiles(self, excess: float, budget: Budget) -> np.ndarray | None:
-        """The main block's configurations within `excess` eV per site of its minimum, if few."""
-        block = self.blocks[0]
-        weights = (self.split.weights(self.point.x)[0] / block.counts)[block.group]
-        lowest = block.polynomial.with_weights(weights)(self.pools[0]).min()
-        found = block.scan.below(
-            weights, lowest + excess / self._per_site(1.0), _MOST_TILES, budget
-        )
-        if found is None:
-            return None
+    def tiles(self, excess: float, budget: Budget) -> tuple[np.ndarray, bool] | None:
+        """The main block's configurations within `excess` eV per site of its minimum, if few.
+
+        Also returns whether these are all of them, or only those in the pool.
+        """
+        block, pooled = self.blocks[0], self.pools.energies(self.point.x)[0]
+        ceiling = pooled.min() + excess / self._per_site(1.0)
+        found = self.pools.configurations[0][pooled < ceiling]
+        if complete := block.scan_cost < 0.5:
+            weights = block.spread(self.split.weights(self.point.x)[0])
+            if (every := block.scan.below(weights, ceiling, _MOST_TILES, budget)) is None:
+                return None
+            found = every
         tiles = np.unique(found[:, block.permutations].reshape(-1, found.shape[1]), axis=0)
-        return tiles if len(tiles) <= _MOST_TILES else None
+        return (tiles, complete) if 0 < len(tiles) <= _MOST_TILES else None

@@ -105,11 +105,12 @@ class Split:
         self.base[pivot[held]] = totals[held]
         ends = np.cumsum([len(block.keys) for block in blocks])
         self.slices = [slice(end - len(b.keys), end) for b, end in zip(blocks, ends, strict=True)]
+        self._by_block = [self.spread[part].T.tocsr() for part in self.slices]
         # Euclidean on the weights of single placements.
-        self.norms = np.concatenate([block.spreads for block in blocks]) / self.counts
+        norms = np.concatenate([block.spreads for block in blocks]) / self.counts
         self.even = totals[of_group] * self.counts / np.bincount(of_group, self.counts)[of_group]
 
-        metric = (self.spread.T @ (self.spread * self.norms[:, None])).toarray()
+        metric = (self.spread.T @ (self.spread * norms[:, None])).toarray()
         metric[self.multipliers] *= 0.1  # they have further to go than any weight
         metric[:, self.multipliers] *= 0.1
         coupling = np.zeros((len(of_spectral), sum(sizes)))
@@ -124,14 +125,11 @@ class Split:
         weights = self.base + self.spread @ x
         return [weights[part] for part in self.slices]
 
-    def cuts(self, block: int, features: np.ndarray) -> np.ndarray:
-        """Rows (G, h) saying that configurations are not below their block's minimum."""
-        part = self.slices[block]
-        rows = np.empty((features.shape[1], self.spread.shape[1] + 1))
-        rows[:, :-1] = (self.spread[part].T @ features).T
+    def cuts(self, block: int, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G and h, saying that configurations are not below their block's minimum."""
+        rows = np.ascontiguousarray((self._by_block[block] @ features).T)
         rows[:, self.minima[block]] = -1
-        rows[:, -1] = self.base[part] @ features
-        return rows
+        return rows, self.base[self.slices[block]] @ features
 
     def value(self, x: np.ndarray, gram: list[np.ndarray], minima: np.ndarray) -> float:
         """The bound that x and X give if the blocks have these minima."""

@@ -7,7 +7,8 @@ centred and orthogonal, and on a binary site the only one is the spin (+1, -1).
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
@@ -49,6 +50,15 @@ def expand_table(table: np.ndarray) -> np.ndarray:
     for axis, radix in enumerate(table.shape):
         table = np.moveaxis(np.tensordot(dual_functions(radix), table, (1, axis)), 0, axis)
     return table
+
+
+def expand_exactly(values: Sequence[int | float | Fraction]) -> list[Fraction]:
+    """`expand_table` for one site, without rounding."""
+    return [
+        sum(f * Fraction(value) for f, value in zip(function, values, strict=True))
+        / Fraction(sum(f * f for f in function))
+        for function in site_functions(len(values)).tolist()
+    ]
 
 
 def largest_value(monomial: Monomial) -> int:

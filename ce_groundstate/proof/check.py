@@ -6,13 +6,13 @@ Every function here raises `ValueError` for a certificate that it cannot accept.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from ..model.basis import Monomial, anchor, largest_value, site_functions
+from ..model.basis import Monomial, anchor, expand_exactly, largest_value, site_functions
 from ..model.composition import Constraint
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
@@ -73,7 +73,7 @@ def check(
     left = defaultdict(Fraction, {m: Fraction(value) for m, value in model.terms.items()})
     for p, names in enumerate(lattice.species):
         mu = [certificate.chemical_potentials[lattice.names.index(name)] for name in names]
-        for a, share in _in_site_functions(list(map(Fraction, mu))):
+        for a, share in enumerate(expand_exactly(mu)):
             left[((0, 0, 0, p, a),) if a else ()] -= share
     unit = Fraction(2) ** -certificate.exponent
     for block in certificate.blocks:
@@ -127,9 +127,8 @@ def _sum_of_squares(lattice: Lattice, squares: Squares) -> dict[Monomial, int | 
                 sums[anchor([first, second])] += weight
                 continue
             functions = site_functions(int(radices[n]))
-            for a, share in _in_site_functions(
-                (functions[first[4]] * functions[second[4]]).tolist()
-            ):
+            values = (functions[first[4]] * functions[second[4]]).tolist()
+            for a, share in enumerate(expand_exactly(values)):
                 sums[((0, 0, 0, first[3], a),) if a else ()] += weight * share
     return sums
 
@@ -162,13 +161,6 @@ def _subtract(
             total[operation.move(monomial)] += weight
     for monomial, weight in total.items():
         left[monomial] -= weight * unit
-
-
-def _in_site_functions(values: Sequence[int | Fraction]) -> Iterator[tuple[int, Fraction]]:
-    """A site's values, by species, as a coefficient for each of its orthogonal functions."""
-    for a, function in enumerate(site_functions(len(values)).tolist()):
-        overlap = sum(f * value for f, value in zip(function, values, strict=True))
-        yield a, Fraction(overlap) / sum(f * f for f in function)
 
 
 def _radices(lattice: Lattice, sites: np.ndarray) -> np.ndarray:

@@ -81,8 +81,8 @@ def never_below(
     value: int,
     permutations: np.ndarray,
     prefix: int,
-    mapper: Mapper = map,
-    charges: np.ndarray | None = None,
+    mapper: Mapper,
+    charges: np.ndarray,
 ) -> bool:
     """Whether every configuration has at least this energy.
 
@@ -90,25 +90,44 @@ def never_below(
     charges[site, species, k], only configurations whose sums are at most 0 for every k count.
     """
     radices = polynomial.radices
-    if charges is None:
-        charges = np.zeros((len(radices), radices.max(), 0), dtype=np.int64)
-    together = permutations[(permutations[:, :prefix] < prefix).all(axis=1), :prefix]
-    group = np.unique(together, axis=0)
-    bits = np.log2(radices)
-    if (
-        not 0 < prefix <= len(radices)
-        or bits[:prefix].sum() > 30
-        or bits[prefix:].sum() > 28
-        or (bits.sum() - np.log2(len(group)) > MOST_BITS)
-    ):
+    group, bits = prefix_group(radices, permutations, prefix), np.log2(radices)
+    if bits[prefix:].sum() > 28 or bits.sum() - np.log2(len(group)) > MOST_BITS:
         raise ValueError(f"a block of {len(radices)} sites is too large to check")
     value = min(max(value, -SAFE), SAFE)
     kernel = partial(_scan, polynomial.terms, polynomial.weights, polynomial.functions)
-    kernel = partial(kernel, radices, *_plan(polynomial, prefix), np.ascontiguousarray(group))
+    kernel = partial(kernel, radices, *_plan(polynomial, prefix), group)
     kernel = partial(kernel, np.ascontiguousarray(charges), value)
     total, leaves = int(np.prod(radices[:prefix])), int(np.prod(radices[prefix:]))
-    step = _LANES * max(1, len(group) * 2**20 // leaves)
+    step = _LANES * min(max(1, len(group) * 2**20 // leaves), 4096)
     return all(mapper(kernel, [(n, min(n + step, total)) for n in range(0, total, step)]))
+
+
+def prefix_group(radices: np.ndarray, permutations: np.ndarray, prefix: int) -> np.ndarray:
+    """The permutations that keep the first `prefix` sites together, as they act on those."""
+    if not 0 < prefix <= len(radices) or np.log2(radices[:prefix]).sum() > 28:
+        raise ValueError(f"a block of {len(radices)} sites is too large to check")
+    together = permutations[(permutations[:, :prefix] < prefix).all(axis=1), :prefix]
+    return np.ascontiguousarray(np.unique(together, axis=0))
+
+
+@njit(cache=True, nogil=True)
+def smallest_prefixes(radices: np.ndarray, group: np.ndarray, span: tuple[int, int]) -> np.ndarray:
+    """The prefixes numbered in `span` that no symmetry makes smaller. They cover the others."""
+    kept, count = np.empty((span[1] - span[0], len(radices)), dtype=np.int8), 0
+    for number in range(span[0], span[1]):
+        digits, rest, smallest = kept[count], number, True
+        for site in range(len(radices) - 1, -1, -1):
+            digits[site] = rest % radices[site] if radices[site] > 2 else rest & 1
+            rest = rest // radices[site] if radices[site] > 2 else rest >> 1
+        for g in range(len(group)):
+            site = 0
+            while site < len(radices) - 1 and digits[group[g, site]] == digits[site]:
+                site += 1
+            if digits[group[g, site]] < digits[site]:
+                smallest = False
+                break
+        count += smallest
+    return kept[:count]
 
 
 def _plan(polynomial: IntegerPolynomial, prefix: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -166,38 +185,20 @@ def _scan(
     depth = len(radices) - prefix
     memory = np.empty(starts[-1, 1] * _LANES + 8, dtype=np.int64)
     table = memory[(64 - np.int64(memory.ctypes.data) % 64) // 8 :]  # aligned, for speed
-    lanes, low = np.zeros((prefix, _LANES), dtype=np.int64), np.empty(_LANES, dtype=np.int64)
+    prefixes, low = (
+        smallest_prefixes(radices[:prefix], group, span),
+        np.empty(_LANES, dtype=np.int64),
+    )
     values = np.empty((prefix, len(functions), _LANES), dtype=np.int64)
     net = np.empty((charges.shape[2], _LANES), dtype=np.int64)
-    digits, species = np.empty(prefix, dtype=np.int64), np.zeros(depth + 1, dtype=np.int64)
-    patience = np.zeros(depth + 1, dtype=np.int64)
+    species, patience = np.zeros(depth + 1, dtype=np.int64), np.zeros(depth + 1, dtype=np.int64)
 
-    number = span[0]
-    while number < span[1]:
-        # A prefix that some symmetry makes smaller is covered by the smallest of its images.
-        count = 0
-        while count < _LANES and number < span[1]:
-            rest, smallest = number, True
-            for site in range(prefix - 1, -1, -1):
-                rest, digits[site] = divmod(rest, radices[site])
-            for g in range(len(group)):
-                site = 0
-                while site < prefix - 1 and digits[group[g, site]] == digits[site]:
-                    site += 1
-                if digits[group[g, site]] < digits[site]:
-                    smallest = False
-                    break
-            for site in range(prefix if smallest else 0):
-                lanes[site, count] = digits[site]
-            count, number = count + smallest, number + 1
-        if not count:
-            break
-
+    for batch in range(0, len(prefixes), _LANES):
         table.fill(0)
         net.fill(0)
         for site in range(prefix):
             for lane in range(_LANES):
-                s = lanes[site, min(lane, count - 1)]
+                s = prefixes[min(batch + lane, len(prefixes) - 1), site]
                 for f in range(len(functions)):
                     values[site, f, lane] = functions[f, s]
                 for k in range(len(net)):

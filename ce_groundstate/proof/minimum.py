@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .branch import never_below_by_squares
 from .certificate import Block
 from .exact import IntegerPolynomial, Mapper, never_below
 
@@ -12,7 +13,12 @@ def confirm_minimum(
     polynomial: IntegerPolynomial, block: Block, mapper: Mapper, charges: np.ndarray | None = None
 ) -> None:
     """Raise `ValueError` unless the symmetrised polynomial is nowhere below the block's claim."""
-    if not never_below(
-        polynomial, block.minimum, block.permutations, block.prefix, mapper, charges
-    ):
+    if charges is None:
+        charges = np.zeros((len(block.sites), polynomial.radices.max(), 0), dtype=np.int64)
+    claim = (polynomial, block.minimum, block.permutations, block.prefix, mapper, charges)
+    if block.triangle is None:
+        holds = never_below(*claim)
+    else:
+        holds = never_below_by_squares(*claim, block.triangle)
+    if not holds:
         raise ValueError("a block has a configuration below its claimed minimum")

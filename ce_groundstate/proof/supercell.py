@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ..model.basis import site_functions
+from ..model.basis import expand_exactly, site_functions
 from ..model.composition import Constraint, integer_charges
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
@@ -22,7 +22,8 @@ from .minimum import confirm_minimum
 _MOST_SITES = 64
 
 Function = tuple[int, ...]
-Product = tuple[tuple[int, Function], ...]
+Factor = tuple[int, Function]
+Product = tuple[Factor, ...]
 
 
 def supercell_bound(
@@ -81,25 +82,29 @@ def _one_cell(
     lattice = model.lattice
     largest = int(lattice.radices.max())
     basis = [tuple(row) for row in site_functions(largest).tolist()]
-    indicators = [tuple(row) for row in np.eye(largest, dtype=int).tolist()]
     wrapped = site_index(supercell, lattice.size, model.factors[..., :4]).tolist()
 
-    def terms() -> Iterator[tuple[list[tuple[int, Function]], float]]:
+    def on_site(site: int, values: Sequence[float]) -> list[tuple[list[Factor], Fraction]]:
+        shares = expand_exactly(values[: lattice.radices[site % lattice.size]])
+        return [([(site, basis[a])], share) for a, share in enumerate(shares)]
+
+    def terms() -> Iterator[tuple[list[Factor], float | Fraction]]:
         for (monomial, value), sites in zip(model.terms.items(), wrapped, strict=True):
             yield [(n, basis[f[4]]) for n, f in zip(sites, monomial, strict=False)], value
-        states = [(p, s) for p, radix in enumerate(lattice.radices) for s in range(radix)]
-        for p, s in states:
-            yield [(p, indicators[s])], -potentials[lattice.name_index[p, s]]
+        for p, names in enumerate(lattice.name_index):
+            yield from on_site(p, [-potentials[name] for name in names])
         if model.ewald:
             constant, field, pairs = coulomb_form(lattice, supercell)
-            q = site_charges(lattice)
+            charges = site_charges(lattice).tolist()
+            q = [on_site(n, charges[n % lattice.size]) for n in range(len(field))]
             yield [], model.ewald * constant / cell_count(supercell)
-            for p, s in states:
-                yield [(p, indicators[s])], model.ewald * field[p] * q[p, s]
-                for cell in range(0, len(field), lattice.size):
-                    for o, t in states:
-                        value = model.ewald * pairs[p, cell + o] * q[p, s] * q[o, t] / 2
-                        yield [(p, indicators[s]), (cell + o, indicators[t])], value
+            for p in range(lattice.size):
+                for first, x in q[p]:
+                    yield first, model.ewald * field[p] * x
+                    for n, pair in enumerate(pairs[p]):
+                        yield from (
+                            (first + second, model.ewald * pair * x * y / 2) for second, y in q[n]
+                        )
 
     products: dict[Product, Fraction] = defaultdict(Fraction)
     for factors, value in terms():

@@ -91,9 +91,9 @@ def judge(
             raise ValueError("the state breaks a constraint")
         lower = least(list(map(Fraction, question.potentials or ())))
         for bound in bounds:
-            about = bound.certificate.supercell, bound.certificate.chemical_potentials
-            if about == (question.supercell, question.potentials):
-                lower = max(lower, bound.bound)
+            if bound.certificate.supercell == question.supercell:
+                ends = (dot(bound.plane, (1, *end)) - question.tilt(end) for end in space.window)
+                lower = max(lower, min(ends))
         upper = energy - question.tilt(x)
         overall = gap(upper - lower)
         return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), float(lower))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
+from ..minimize.branch import MOST_SITES, Branch, TooHard
 from ..minimize.maxsat import maxsat_minimum
 from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
@@ -33,6 +35,7 @@ from ..upper.search import (
     species_counts,
     tilted,
 )
+from ..upper.supercells import cell_permutations
 from .jobs import stamped
 
 _MOST_VARIABLES = 4000  # tabu search keeps a dense matrix of the pairs
@@ -61,9 +64,9 @@ class FixedCell:
         walls = [wall for constraint in question.constraints for wall in constraint.walls]
         self._charges = np.tile(integer_charges(lattice, walls), (self._cells, 1, 1))
         self.best = _feasible(lattice, self._cells, question.constraints)
-        self.polynomial = tilted(
-            lattice, fold(model, self.supercell), np.array(question.potentials)
-        )
+        self._potentials = np.array(question.potentials)
+        self.polynomial = tilted(lattice, fold(model, self.supercell), self._potentials)
+        self._exact: Scan | Branch
         self._generator = np.random.default_rng(0)
 
     @property
@@ -97,31 +100,52 @@ class FixedCell:
             seed = int(self._generator.integers(2**31))
             self.offer(tabu_search(polynomial, starts, steps, seed, keep=4, charges=charges)[1])
 
-    def scan_cost(self) -> float:
-        """About how many seconds `prove` takes on one core, or infinity if it cannot."""
-        if self.polynomial.bits > MOST_BITS + math.log2(_MOST_SYMMETRY):
-            return math.inf
-        self._scan = scan = cell_scan(self.model, self.supercell, self.polynomial)
-        too_many = (
-            self.polynomial.bits - math.log2(min(len(scan.group), _MOST_SYMMETRY)) > MOST_BITS
+    def plan(self, slopes: Sequence[float] | None = None) -> float:
+        """Choose the exact method, and return about how many seconds `prove` takes on one core.
+
+        With `slopes`, chemical potentials at which the best state is a ground state or nearly so,
+        branch and bound is considered too. Any that agree with the question's on the allowed
+        compositions will do, and these keep the others from looking lower.
+        """
+        polynomial, lattice, cost = self.polynomial, self.model.lattice, math.inf
+        if polynomial.bits <= MOST_BITS + math.log2(_MOST_SYMMETRY):
+            self._exact = scan = cell_scan(self.model, self.supercell, polynomial)
+            if polynomial.bits - math.log2(min(len(scan.group), _MOST_SYMMETRY)) <= MOST_BITS:
+                cost = 2 * scan.cost if scan.leaves <= 2**26 else cost
+        if slopes is None or lattice.radices.max() > 2 or polynomial.size > MOST_SITES:
+            return cost
+        rows = [c.coefficients for c in self.question.constraints if c.low == c.high]
+        rows = np.array([*rows, [1] * len(slopes)], dtype=float)
+        shift = np.linalg.lstsq(rows.T, slopes - self._potentials)[0][:-1] @ rows[:-1]
+        level = tilted(lattice, polynomial, shift)
+        branch = Branch(level, cell_permutations(self.model, self.supercell))
+        branching = (
+            2 * branch.cost(level(self.best[None])[0]) * max(1, len(branch.group) / _MOST_SYMMETRY)
         )
-        return math.inf if too_many or scan.leaves > 2**26 else 2 * scan.cost
+        if branching < cost:
+            self._exact, self._potentials, self.polynomial = branch, self._potentials + shift, level
+        return min(cost, branching)
 
     def prove(self, engine: str, budget: Budget) -> list[Checked]:
         """Solve the cell exactly, if the budget allows, and have the checker confirm it.
 
         The checker goes first: tabu search has usually found the minimum already.
         """
-        with suppress(OutOfTime):
+        with suppress(OutOfTime, TooHard):
             if engine == "maxsat":
                 self._solve_by_maxsat(budget)
-            else:
-                with suppress(ValueError):
-                    return [self._certify(self._scan, budget)]
+            with suppress(ValueError):
+                return [self._certify(budget)]
+            if isinstance(self._exact, Scan):
                 labels = composition_labels(self.model.lattice, self.supercell)
-                self.offer(self._scan.by_label(self.polynomial.weights, labels, budget)[1])
-            with suppress(ValueError):  # rounding cannot tell two near ties apart
-                return [self._certify(self._scan, budget)]
+                self.offer(self._exact.by_label(self.polynomial.weights, labels, budget)[1])
+            else:
+                self.offer(
+                    self._exact.lowest(10**5, self.polynomial(self.best[None])[0], budget)[1]
+                )
+                self.explore(100, budget)
+            with suppress(ValueError):
+                return [self._certify(budget)]
         return []
 
     def _solve_by_maxsat(self, budget: Budget) -> None:
@@ -135,8 +159,8 @@ class FixedCell:
             if all(constraint.holds(x) for constraint in self.question.constraints):
                 self.offer(maxsat_minimum(self.polynomial, names, np.array(counts), budget)[None])
 
-    def _certify(self, scan: Scan, budget: Budget) -> Checked:
-        polynomial, lattice = self.polynomial, self.model.lattice
+    def _certify(self, budget: Budget) -> Checked:
+        polynomial, lattice, scan = self.polynomial, self.model.lattice, self._exact
         permutations = _subgroup(scan)
         # The checker's own terms may be larger than the merged ones here, hence the headroom.
         span = self._cells * np.abs(self.model.coefficients).sum() + polynomial.span()
@@ -150,15 +174,16 @@ class FixedCell:
             minimum=math.floor(math.ldexp(claim, exponent)),
             operations=(),
             prefix=len(scan.prefix),
+            triangle=None
+            if isinstance(scan, Scan)
+            else np.rint(scan.triangle * 2 ** (exponent / 2)).astype(np.int64),
         )
-        assert self.question.potentials is not None
-        certificate = Certificate(
-            self.question.potentials, 0.0, exponent, (block,), supercell=self.supercell
-        )
+        potentials = tuple(self._potentials.tolist())
+        certificate = Certificate(potentials, 0.0, exponent, (block,), supercell=self.supercell)
         return stamped(self.model, certificate, budget, self.question.constraints)
 
 
-def _subgroup(scan: Scan) -> np.ndarray:
+def _subgroup(scan: Scan | Branch) -> np.ndarray:
     """The permutations that keep the scan's prefix together, or a subgroup if they are too many."""
     group = scan.permutations[np.isin(scan.permutations[:, scan.prefix], scan.prefix).all(axis=1)]
     for site in scan.order[::-1]:

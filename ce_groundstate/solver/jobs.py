@@ -94,8 +94,9 @@ def _try_tiles(
 ) -> bool:
     """Record what the tiles show. Returns whether they gave an ordering below the goal."""
     tiles = Tiles(tight.shapes[0], tight.tiles)
-    tiling = tile(model, tiles, tight.shapes, budget, 2**progress.rung)
-    advance.loose, advance.tiles = tiling.fills is False, tiles if tiling.fills else None
+    tiling = tile(model, tiles, tight.shapes, budget, 2 ** min(progress.rung, 7))
+    advance.loose = tight.complete and tiling.fills is False
+    advance.tiles = tiles if tiling.fills else None
     found = [(float(model.energy_of(ordering)), ordering) for ordering in tiling.orderings]
     advance.orderings += found
     x = [np.array(ordering.fractions(model.lattice), dtype=float) for _, ordering in found]

@@ -24,6 +24,7 @@ from ..budget import Budget, available_cores
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering, cell_count, hermite_normal_form
+from ..model.polytope import dot
 from ..model.question import Question
 from ..proof.check import Checked
 from ..proof.verdict import judge
@@ -117,15 +118,20 @@ class Run:
         """Solve one supercell. If it is too large, the infinite lattice's bound stands in."""
         cell = FixedCell(self.model, self.question)
         with self._running():
-            budget, cost = self.budget, cell.scan_cost()
+            budget, cost = self.budget, cell.plan()
             cell.explore(1 if cost < 0.1 else 8, budget)
             bounds: list[Checked] = []
-            if cost > 2:
-                share = 0.2 if cost / budget.workers < budget.remaining / 2 else 0.6
-                bounds = self._bound_cell(
-                    cell, budget.part(min(share * budget.remaining, cost / 4))
-                )
+            if cost > 1 and not self.question.constraints:
+                cost = cell.plan(self.question.potentials)
+            for share in (min(3.0, budget.remaining / 5), budget.remaining / 2):
+                if cost < max(1.0, share * budget.workers) or self._proves(cell, bounds):
+                    break
+                bounds = self._bound_cell(cell, budget.part(share))
                 cell.explore(30, budget.part(budget.remaining / 10))
+                if bounds and self.question.constraints:
+                    x = (1, *cell.ordering.fractions(self.model.lattice))
+                    highest = max(bounds, key=lambda bound: dot(bound.plane, x))
+                    cost = cell.plan(highest.certificate.chemical_potentials)
             if math.isfinite(cost) and not self._proves(cell, bounds):
                 bounds = cell.prove(self.options.engine, budget) or bounds
             for _ in range(0 if self._proves(cell, bounds) else 20):
@@ -145,6 +151,7 @@ class Run:
     def _bound_cell(self, cell: FixedCell, budget: Budget) -> list[Checked]:
         """Bounds from the infinite lattice, whose orderings may also fit the cell."""
         scheduler = self._search(replace(self.question, supercell=None), budget, [cell.ordering])
+        self.saved = [scheduler.checkpoint()]
         known = [k.ordering for k in scheduler.frontier.best.values()]
         fitting = [
             ordering.on(cell.supercell).occupation

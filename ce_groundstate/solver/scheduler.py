@@ -351,7 +351,6 @@ class Scheduler:
     ) -> None:
         self._spent["lower"] += seconds - booked
         assert effort.progress is not None
-        climbed, before = advance.progress.rung > effort.progress.rung, effort.gap
         effort.job, effort.progress, effort.spent = None, advance.progress, effort.spent + seconds
         if effort.facet.states not in self.efforts:
             self._lessons.append((effort.facet.potentials, advance.progress))
@@ -367,10 +366,8 @@ class Scheduler:
         self._accept(advance.bounds)
         if advance.loose:
             effort.suspect, effort.tiles = "lower", None
-        elif advance.tiles or climbed:
-            # A gap that stays the same as the block grows points to a missing ordering.
-            effort.suspect = "upper" if advance.tiles or effort.gap > 0.9 * before else ""
-            effort.tiles = advance.tiles or effort.tiles
+        elif advance.tiles:
+            effort.suspect, effort.tiles = "upper", advance.tiles
         self.offer(advance.orderings)
 
     def _recheck_job(self) -> Job:

@@ -30,4 +30,4 @@ def warm_up() -> None:
     )
     relaxation.step(UNLIMITED, 1.0)
     check(chain, relaxation.certify(UNLIMITED))
-    relaxation.enrich(100)
+    relaxation.enrich(100, UNLIMITED)

@@ -1,0 +1,130 @@
+"""`never_below` by branch and bound, for spins too many to scan.
+
+For any lower triangular integer matrix R, the polynomial is |R (1, s)|^2 plus a remainder that we
+compute exactly. Fixing the first k spins fixes the first k + 1 squares, and the rest are not
+negative. A poor R makes the search slow, never wrong.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numba import njit, uint64
+
+from .exact import SAFE, IntegerPolynomial, Mapper, prefix_group, smallest_prefixes
+
+_MOST_NODES = 2**27  # below one prefix
+
+
+def never_below_by_squares(
+    polynomial: IntegerPolynomial,
+    value: int,
+    permutations: np.ndarray,
+    prefix: int,
+    mapper: Mapper,
+    charges: np.ndarray,
+    triangle: np.ndarray,
+) -> bool:
+    """Whether every configuration whose charges sum to at most 0 has at least this energy."""
+    size, terms = len(polynomial.radices), polynomial.terms
+    spins = polynomial.functions[1:].tolist() in ([], [[1, -1]]) and (polynomial.radices == 2).all()
+    if (
+        not spins
+        or size > 64
+        or triangle.shape != (size + 1, size + 1)
+        or np.triu(triangle, 1).any()
+    ):
+        raise ValueError("a block does not suit branch and bound")
+    if 2 * sum(sum(map(abs, row)) ** 2 for row in triangle.tolist()) + polynomial.span() >= SAFE:
+        raise ValueError("a block's squares are too large for 64-bit arithmetic")
+    group = prefix_group(polynomial.radices, permutations, prefix)
+
+    # The remainder: (1, s) . form . (1, s), which is tiny for a good R, and the many-body terms.
+    form, many = -triangle.T @ triangle, terms.sum(axis=1) > 2
+    for term, weight in zip(terms[~many], polynomial.weights[~many], strict=True):
+        form[tuple(np.append(np.flatnonzero(term) + 1, [0, 0])[:2])] += weight
+    constant, form = int(np.trace(form)), np.tril(form + form.T, -1)
+    last = size - 1 - terms[many, ::-1].argmax(axis=1)
+    masks = terms[many].astype(np.uint64) @ (np.uint64(1) << np.arange(size, dtype=np.uint64))
+    masks, weights = masks[np.argsort(last)], polynomial.weights[many][np.argsort(last)]
+    starts = np.searchsorted(np.sort(last), np.arange(size + 1))
+
+    floor = constant + int(triangle[0, 0]) ** 2 - int(np.abs(weights).sum() + np.abs(form).sum())
+    room = min(max(value, -SAFE), SAFE) - floor
+    arrays = (triangle.T.copy(), form, masks, weights, starts, group, np.ascontiguousarray(charges))
+    step = 128 * len(group)
+    spans = [(n, min(n + step, 2**prefix)) for n in range(0, 2**prefix, step)]
+    for answer in mapper(partial(_branch, *arrays, room), spans):
+        if answer < 0:
+            raise ValueError(f"a block of {size} sites is too large to check")
+        if not answer:
+            return False
+    return True
+
+
+@njit(cache=True, nogil=True)
+def _branch(
+    columns: np.ndarray,
+    form: np.ndarray,
+    masks: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    group: np.ndarray,
+    charges: np.ndarray,
+    room: int,
+    span: tuple[int, int],
+) -> int:
+    """1 if every configuration is at least `room` above the floor, 0 if not, -1 to give up.
+
+    The floor has every square at zero and every other term at minus its absolute value.
+    """
+    size, prefix = len(columns) - 1, group.shape[1]
+    rows, spins = np.empty((size + 1, size + 1), dtype=np.int64), np.ones(size + 1, dtype=np.int64)
+    excess, visits = np.zeros(size + 1, dtype=np.int64), np.zeros(size + 1, dtype=np.int64)
+    for row in range(size + 1):
+        rows[0, row] = columns[0, row]
+    for fixed in smallest_prefixes(2 * spins[:prefix] ** 2, group, span):
+        down, site, visits[0], nodes = uint64(0), 0, 0, 0
+        while site >= 0:
+            if visits[site] >= (1 if site < prefix else 2):
+                site -= 1
+                continue
+            species = fixed[site] if site < prefix else visits[site]
+            visits[site], nodes = visits[site] + 1, nodes + 1
+            if nodes > _MOST_NODES:
+                return -1
+            spin = spins[site + 1] = 1 - 2 * species
+            square = rows[site, site + 1] + spin * columns[site + 1, site + 1]
+            above = excess[site] + square * square
+            if above >= room:
+                continue
+            bit = uint64(1) << uint64(site)
+            down = down | bit if species else down & ~bit
+            for t in range(uint64(starts[site]), uint64(starts[site + 1])):
+                parity = down & masks[t]
+                for shift in (32, 16, 8, 4, 2, 1):
+                    parity ^= parity >> uint64(shift)
+                above += abs(weights[t]) + (-weights[t] if parity & uint64(1) else weights[t])
+            if above >= room:
+                continue
+            if site + 1 < size:
+                old, new, column = rows[site], rows[site + 1], columns[site + 1]
+                for row in range(uint64(site + 2), uint64(size + 1)):
+                    new[row] = old[row] + spin * column[row]
+                site += 1
+                excess[site], visits[site] = above, 0
+                continue
+
+            allowed = True
+            for k in range(charges.shape[2]):
+                net = 0
+                for n in range(size):
+                    net += charges[n, (1 - spins[n + 1]) // 2, k]
+                allowed &= net <= 0
+            for a in range(size + 1 if allowed else 0):
+                for b in range(a):
+                    above += abs(form[a, b]) + form[a, b] * spins[a] * spins[b]
+            if allowed and above < room:
+                return 0
+    return 1
