@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from ..exceptions import InputError
 from . import plot_style as style
+from .wording import gap_size
 
 if TYPE_CHECKING:
     from ..result import Result
@@ -50,7 +51,7 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_yticks([*-decades, 0, *decades[::-1]])
 
     mean = ", mean over x" if result.question.potentials is None else ""
-    line = {"drawstyle": "steps-post", "lw": 1.5, "ms": 4}
+    line: dict[str, Any] = {"drawstyle": "steps-post", "lw": 1.5, "ms": 4}
     entries: dict[str, Artist] = {}
     entries[f"upper bound{mean}"] = ax.plot(
         seconds, upper, "v-", color=style.RED, markevery=_changes(upper), **line
@@ -68,8 +69,9 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
         seconds, np.maximum(lower, -reach), upper, step="post", color=style.SKY, alpha=0.25, lw=0
     )
     entries["tolerance"] = ax.axhspan(-tolerance, tolerance, fc=style.PALE, zorder=0)
+    ax.set_xlim(-0.02 * seconds[-1], 1.03 * seconds[-1] or 1)
     ax.set_xlabel("Time (s)")
-    ax.set_ylabel(f"Bound less final energy ({style.ENERGY_UNIT})")
+    ax.set_ylabel(f"Bound relative to the result ({style.ENERGY_UNIT})")
     style.add_legend(ax, entries, loc="upper right", title=_outcome(result), title_fontsize="small")
     return ax
 
@@ -83,4 +85,4 @@ def _outcome(result: Result) -> str:
         return "Proven"
     if not math.isfinite(result.gap):
         return "No lower bound"
-    return f"Not proven: gap of {style.gap_text(result.gap)}"
+    return f"Not proven: gap of {gap_size(result.gap)}"

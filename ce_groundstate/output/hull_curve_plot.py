@@ -14,14 +14,15 @@ from ..model.polytope import Envelope
 from ..state import State
 from . import plot_style as style
 from .hull_window import Training, energy_name, fractions_of, is_cut, pieces, reference
-from .ordering_plot import draw_inset
+from .ordering_plot import arrow_start, draw_inset
 from .plot_labels import Labels
+from .wording import gap_size
 
 if TYPE_CHECKING:
     from ..result import Hull
 
 # In units of the axes' sides.
-_INSET_WIDTH, _INSET_HEIGHT, _INSET_BOTTOM = 0.31, 0.2, 0.075
+_INSET_WIDTH, _INSET_HEIGHT, _INSET_BOTTOM = 0.34, 0.23, 0.065
 _LABEL_ROOM, _LEGEND_ROW = 0.13, 0.055
 
 
@@ -49,29 +50,35 @@ def draw_curve(
     ax.set_xlim(left - margin, right + margin)
     if is_cut(hull):
         ax.plot(*states.T, color=style.GREY, lw=0.8, ls=":")
-        for span in ((left - margin, window.min()), (window.max(), right + margin)):
-            entries["outside the window"] = ax.axvspan(*span, fc=style.PALE, alpha=0.6, zorder=0)
+        for ends in ((left - margin, window.min()), (window.max(), right + margin)):
+            entries["outside the window"] = ax.axvspan(*ends, fc=style.PALE, alpha=0.6, zorder=0)
+        for edge in window:
+            ax.axvline(edge, color=style.GREY, lw=0.6, zorder=0)
 
-    drawn = states
+    drawn, obstacles = states, [states]
     if training is not None:
         points = project(training.fractions, training.energies)
         entries |= _draw_training(ax, points, states[training.new])
+        obstacles += [_lower_hull(points)] if len(points) else []
         drawn = np.vstack([states, points[(points[:, 0] >= left) & (points[:, 0] <= right)]])
     floor = project(*_floor_corners(hull))
     # A bound that is still far off must not squash the states into one line.
     span = _span(drawn[:, 1], hull)
     low = min(drawn[:, 1].min(), max(floor[:, 1].min(), states[:, 1].min() - span / 2))
 
-    columns = _legend_columns(ax)
-    headroom = 0.05 + _LEGEND_ROW * math.ceil((len(entries) + (not hull.proven)) / columns)
+    rows, columns = _legend_shape(ax, len(entries) + (not hull.proven))
+    headroom = 0.04 + _LEGEND_ROW * rows
     high = max(drawn[:, 1].max(), low + span)
     bottom, top = _limits(low, high, _LABEL_ROOM if labels else 0.06, headroom)
     if inset is not None:
-        start, ceiling = _inset_corner(ax, states)
-        room = _INSET_BOTTOM + _INSET_HEIGHT + _LABEL_ROOM
-        bottom, top = min((bottom, top), _limits(ceiling, high + 1e-9 * span, room, headroom))
         (at,) = project(fractions_of([inset]), [inset.energy])
-        draw_inset(ax, inset, (start, _INSET_BOTTOM, _INSET_WIDTH, _INSET_HEIGHT), at)
+        start, ceiling = _inset_corner(ax, states, at[0])
+        room = _INSET_BOTTOM + _INSET_HEIGHT + 0.75 * _LABEL_ROOM
+        bottom, top = min((bottom, top), _limits(ceiling, high + 1e-9 * span, room, headroom))
+        bounds = (start, _INSET_BOTTOM, _INSET_WIDTH, _INSET_HEIGHT)
+        draw_inset(ax, inset, bounds, at)
+        ax.set_ylim(bottom, top)
+        obstacles.append(np.array([ax.transLimits.inverted().transform(arrow_start(bounds)), at]))
     ax.set_ylim(bottom, top)
     if not hull.proven:
         x = np.union1d(floor[:, 0], states[:, 0].clip(window.min(), window.max()))
@@ -88,7 +95,7 @@ def draw_curve(
     if labels:
         texts = [str(x) for (x,) in sorted(hull._coordinates)]
         sides = np.array([right - left + 2 * margin, top - bottom])
-        Labels(ax, states, texts, _outward(states / sides), lines=[states], markers=drawn)
+        Labels(ax, states, texts, _outward(states / sides), lines=obstacles, markers=drawn)
 
 
 def draw_level(
@@ -118,11 +125,11 @@ def draw_level(
             lw=0,
         )
     if inset is not None:
-        draw_inset(ax, inset, (0.66, 0.3, _INSET_WIDTH, 0.4), None)
+        draw_inset(ax, inset, (0.645, 0.3, _INSET_WIDTH, 0.4), None)
     ax.set(xlim=(-1, 1), ylim=(bottom, top), ylabel=f"Energy ({style.ENERGY_UNIT})")
     ax.set_xticks([0], [style.state_name(state) if labels else ""])
     ax.ticklabel_format(axis="y", useOffset=False)
-    style.add_legend(ax, entries, loc="upper center", ncols=_legend_columns(ax))
+    style.add_legend(ax, entries, loc="upper center", ncols=_legend_shape(ax, len(entries))[1])
 
 
 def _draw_training(ax: Axes, points: np.ndarray, new: np.ndarray) -> dict[str, Artist]:
@@ -162,7 +169,7 @@ def _floor_corners(hull: Hull) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gap_label(hull: Hull) -> str:
-    return f"gap, up to {style.gap_text(hull.gap)}" if math.isfinite(hull.gap) else "no lower bound"
+    return f"gap, up to {gap_size(hull.gap)}" if math.isfinite(hull.gap) else "no lower bound"
 
 
 def _span(energies: np.ndarray, hull: Hull) -> float:
@@ -177,21 +184,22 @@ def _limits(low: float, high: float, below: float, above: float) -> tuple[float,
     return low - below * whole, high + above * whole
 
 
-def _legend_columns(ax: Axes) -> int:
+def _legend_shape(ax: Axes, entries: int) -> tuple[int, int]:
+    """Rows and columns: as few rows as the width allows, evenly filled."""
     inches = ax.bbox.width / ax.figure.dpi
-    return int(np.clip(inches // 1.6, 1, 3))
+    rows = math.ceil(entries / np.clip(inches // 1.7, 1, 3))
+    return rows, math.ceil(entries / rows)
 
 
-def _inset_corner(ax: Axes, states: np.ndarray) -> tuple[float, float]:
-    """The left edge of the roomier lower corner, and the hull's lowest energy above that corner."""
+def _inset_corner(ax: Axes, states: np.ndarray, x: float) -> tuple[float, float]:
+    """The inset's left edge, and the hull's lowest energy above the inset.
+
+    It takes the lower corner on the side of x, so that its arrow does not cross the hull.
+    """
     left, right = ax.get_xlim()
-
-    def lowest(start: float) -> float:
-        x = left + (right - left) * np.linspace(start, start + _INSET_WIDTH)
-        return float(np.interp(x, *states.T).min())
-
-    start = max(0.98 - _INSET_WIDTH, 0.02, key=lowest)
-    return start, lowest(start)
+    start = 0.02 if x < states[states[:, 1].argmin(), 0] else 0.98 - _INSET_WIDTH
+    above = left + (right - left) * np.linspace(start, start + _INSET_WIDTH)
+    return start, float(np.interp(above, *states.T).min())
 
 
 def _outward(points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,6 +21,7 @@ from . import plot_style as style
 from .hull_window import (
     Piece,
     Training,
+    dimension,
     energy_name,
     fractions_of,
     in_turn,
@@ -30,6 +31,7 @@ from .hull_window import (
 )
 from .ordering_plot import draw_inset
 from .plot_labels import Labels
+from .wording import gap_size
 
 if TYPE_CHECKING:
     from ..result import Hull
@@ -77,7 +79,7 @@ def draw_map(
     ties = PolyCollection(facets, fc="none", ec=style.INK, lw=0.7, zorder=3, label="facet")
     ax.add_collection(ties)
     if open_ := [in_turn(project(p.fractions)) for p in inside if not p.facet.proven]:
-        gap = f"gap up to {style.gap_text(hull.gap)}" if math.isfinite(hull.gap) else "no bound"
+        gap = f"gap up to {gap_size(hull.gap)}" if math.isfinite(hull.gap) else "no bound"
         entries[f"unproven facet, {gap}"] = ax.add_collection(
             PolyCollection(open_, zorder=2, **style.HATCHED)
         )
@@ -89,17 +91,18 @@ def draw_map(
         entries |= _draw_training(ax, project(training.fractions), states[training.new])
     if inset is not None:
         draw_inset(ax, inset, (1.32, 0.25, 0.45, 0.5), None)
-    style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    texts, key = style.state_labels(hull.states) if labels else ([], {})
+    style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **key)
     if labels:
         toward = (states - outline.mean(axis=0)) / (high - low) + [0, 1e-3]
         lines = [np.vstack([polygon, polygon[0]]) for polygon in (outline, *facets)]
-        Labels(ax, states, list(map(style.state_name, hull.states)), toward, lines=lines)
+        Labels(ax, states, texts, toward, lines=lines)
 
 
 def _draw_energies(ax: Axes, hull: Hull, inside: list[Piece], project: Projection) -> None:
     corners = np.unique(np.vstack([piece.fractions for piece in inside]), axis=0)
     flat = project(corners)
-    if np.linalg.matrix_rank(flat - flat[0], 1e-9) < 2:  # the window is a line or a point
+    if dimension(flat) < 2:  # the window is a line or a point
         return
     # Unless the end members lie in one plane, the formation energy bends inside a facet too.
     mesh = UniformTriRefiner(Triangulation(*flat.T)).refine_triangulation(subdiv=4)
@@ -122,7 +125,9 @@ def _draw_training(ax: Axes, points: np.ndarray, new: np.ndarray) -> dict[str, A
     if len(new):
         entries["not in the training set"] = ax.plot(*new.T, zorder=5, **style.NEW)[0]
     if len(points):
-        dots = style.TRAINING | {"mfc": style.INK}  # grey would be lost on the colours
+        dots: dict[str, Any] = style.TRAINING | {
+            "mfc": style.INK
+        }  # grey would be lost on the colours
         entries["training structure"] = ax.plot(*np.unique(points, axis=0).T, zorder=4, **dots)[0]
     return entries
 
@@ -134,12 +139,13 @@ def _draw_triangle_axes(ax: Axes, names: list[str]) -> None:
     for n, name in enumerate(names):
         start, end = _TRIANGLE[n - 1], _TRIANGLE[n]
         out = (end - start)[::-1] * [1, -1]
-        text = style.plain(f"x({name})")
+        text = style.plain(f"x({name}) in tenths")
         ax.annotate(
             f"{text} →" if n == 1 else f"← {text}",
-            (start + end) / 2 + (0.13 if n == 1 else 0.19) * out,
+            (start + end) / 2 + (0.11 if n == 1 else 0.19) * out,
             ha="center",
             va="center",
+            size="small",
             rotation=(60, 0, -60)[n],
             color=style.GREY,
             annotation_clip=False,

@@ -46,7 +46,7 @@ def plot_hull(
     inset
         A state whose ordering to show, or the composition of one, such as ``{"Na": 0.5}``.
     labels
-        Whether to label each state.
+        Whether to label each state. On a map of more than 20, a label is its index in `states`.
 
     Returns
     -------

@@ -39,7 +39,7 @@ def pieces(hull: Hull) -> list[Piece]:
         own = lower_hull(len(space.lattice.names), points)
         corners = Envelope([*space.walls, *own.walls()], own.points()).corners()
         rows = np.array(list(corners), dtype=float)
-        if len(rows) and _dimension(rows[:, 1:]) == _dimension(space.window):
+        if len(rows) and dimension(rows[:, 1:]) == dimension(space.window):
             found.append(Piece(facet, rows[:, 1:], rows[:, 0]))
     return found
 
@@ -72,6 +72,7 @@ def in_turn(points: np.ndarray) -> np.ndarray:
     return points[np.argsort(np.arctan2(y, x))]
 
 
-def _dimension(points: Any) -> int:
+def dimension(points: Any) -> int:
+    """The dimension of the space that rows of coordinates span."""
     rows = np.array(points, dtype=float)
     return int(np.linalg.matrix_rank(rows - rows[0], 1e-9))

@@ -180,7 +180,7 @@ def _stacking_basis(cell: np.ndarray, normal: Any) -> np.ndarray:
     flat = steps
     if normal is not None:
         cosines = steps @ cell @ _unit(normal) / np.linalg.norm(steps @ cell, axis=1)
-        flat = steps[abs(cosines) < 0.01]
+        flat = steps[abs(cosines) < 1e-3]
 
     def rank(pair: tuple[np.ndarray, np.ndarray]) -> tuple[float, float]:
         """The area of a cell of the plane. Among equals, the plane that faces z comes first."""

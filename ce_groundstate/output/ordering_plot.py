@@ -25,7 +25,7 @@ from .layers import Layer, Stack
 
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.RED, style.SKY, style.YELLOW)
 # Each shape with its size in site spacings. 8 shapes and 7 colours give 56 species their own pair.
-_SHAPES = {"o": 0.64, "s": 0.54, "^": 0.66, "D": 0.48, "v": 0.66, "P": 0.66, "p": 0.66, "X": 0.66}
+_SHAPES = {"o": 0.64, "s": 0.54, "^": 0.6, "D": 0.48, "v": 0.6, "P": 0.66, "p": 0.66, "X": 0.66}
 _MOST_LAYERS, _MOST_IN_INSET, _MOST_ON_REQUEST = 12, 4, 100
 
 
@@ -74,7 +74,7 @@ def plot_ordering(
 def draw_inset(
     ax: Axes, state: State, bounds: tuple[float, float, float, float], at: np.ndarray | None
 ) -> None:
-    """Draw an ordering within `bounds` of the axes, with a line to the data point `at`."""
+    """Draw an ordering within `bounds` of the axes, with an arrow to the data point `at`."""
     inset, stack = ax.inset_axes(bounds), Stack(state.model, state.ordering)
     _draw(inset, state, stack, _layer_count(stack, _MOST_IN_INSET), "x-small")
     if at is None:
@@ -83,10 +83,16 @@ def draw_inset(
     ax.annotate(
         "",
         (at[0], at[1]),
-        (float(bounds[0] < 0.5), 0.5),
-        textcoords=inset.transAxes,
-        arrowprops={"arrowstyle": "->", "color": style.INK, "lw": 0.7, "shrinkB": 7},
+        arrow_start(bounds),
+        textcoords="axes fraction",
+        arrowprops={"arrowstyle": "->", "color": style.INK, "lw": 0.7, "shrinkB": 6},
     )
+
+
+def arrow_start(bounds: tuple[float, float, float, float]) -> tuple[float, float]:
+    """A point high on the inset's side that faces the middle of the axes."""
+    left, bottom, width, height = bounds
+    return left + width * (left < 0.5), bottom + 0.85 * height
 
 
 def _layer_count(stack: Stack, most: int) -> int:
@@ -143,7 +149,9 @@ def _draw(ax: Axes, state: State, stack: Stack, count: int, font: str) -> None:
         ncols=min(len(entries), 6),
         fontsize=font,
         borderaxespad=0,
-        handletextpad=0,
+        handletextpad=0.2,
+        handlelength=1,
+        columnspacing=0.9,
     )
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
-from matplotlib.patheffects import withStroke
 
-from .plot_style import GREY, INK
+from .plot_style import INK
 
 # Lengths are in points.
-_DISTANCES = np.array([0, 6, 10, 15, 21, 28, 36, 46, 58, 72])
-_LEADER_FROM = 10
-_MARKER_RADIUS = 4.5
+_DISTANCES = np.array([0, 6, 8, 12, 16, 21, 28, 36, 46, 58, 72])
+_LEADER_FROM = 7.5
+_MARKER_RADIUS = 5.5
 _PADDING = 1.0
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _FORBIDDEN = 1000.0  # a cost, on the scale where moving a label by one point costs 1
@@ -40,7 +39,7 @@ class Labels(Artist):
     lines
         Rows of points, joined by lines that the texts should avoid.
     markers
-        Rows of further points to avoid.
+        Rows of further marked points to avoid.
     """
 
     zorder = -1  # drawn first, so that the texts have moved before their turn
@@ -58,8 +57,10 @@ class Labels(Artist):
         super().__init__()
         self._ax, self._points, self._toward = ax, points, toward
         self._markers = np.vstack([points[toward.any(axis=1)], np.reshape(markers, (-1, 2))])
-        self._segments = np.reshape([pair for line in lines for pair in pairwise(line)], (-1, 2, 2))
-        leader = {"arrowstyle": "-", "color": GREY, "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
+        pairs = {tuple(sorted(pair)) for line in lines for pair in pairwise(map(tuple, line))}
+        self._segments = np.reshape(sorted(pairs), (-1, 2, 2))
+        self._fixed = [text for text in ax.texts if text.get_text()]
+        leader = {"arrowstyle": "-", "color": INK, "lw": 0.45, "shrinkA": 0, "shrinkB": 0}
         self._texts = [
             ax.annotate(
                 text,
@@ -70,10 +71,9 @@ class Labels(Artist):
                 va="center",
                 size="small",
                 color=INK,
-                zorder=6,
+                zorder=4.5,  # over the lines, under the markers
                 arrowprops=leader,
-                bbox={"pad": 0.5, "fc": "none", "ec": "none"},  # where the leader stops
-                path_effects=[withStroke(linewidth=2, foreground="white", alpha=0.7)],
+                bbox={"boxstyle": "round,pad=0.08", "fc": "white", "ec": "none", "alpha": 0.7},
                 in_layout=False,
             )
             for point, text in zip(points, texts, strict=True)
@@ -90,7 +90,8 @@ class Labels(Artist):
 
         anchors, markers = on_page(self._points), on_page(self._markers)
         dots = _dots_along(on_page(self._segments))
-        boxes = [a.get_tightbbox(renderer) for a in (ax.get_legend(), *ax.child_axes) if a]
+        fixed = (ax.get_legend(), *ax.child_axes, *self._fixed)
+        boxes = [artist.get_tightbbox(renderer) for artist in fixed if artist]
         taken = np.reshape([box.get_points() for box in boxes if box], (-1, 2, 2)) / scale
         frame = ax.bbox.get_points() / scale
 
@@ -103,24 +104,22 @@ class Labels(Artist):
             at = anchor + offsets
             cost += _FORBIDDEN * ((at - half < frame[0]) | (at + half > frame[1])).any(axis=1)
             cost += _FORBIDDEN * _hits(at, half, taken.mean(axis=1), np.ptp(taken, axis=1) / 2)
-            cost += _FORBIDDEN / 4 * np.minimum(_hits(at, half, markers, _MARKER_RADIUS - 1), 2)
+            cost += _FORBIDDEN / 4 * np.minimum(_hits(at, half, markers, _MARKER_RADIUS), 2)
             near = dots[(abs(dots - anchor) < _DISTANCES[-1] + 2 * half).all(axis=1)]
             cost += 8 * np.minimum(_hits(at, half, near, 0.0), 4)
             halves.append(half)
             places.append(at)
             costs.append(cost)
 
-        for text, anchor, half, at in zip(
-            self._texts,
-            anchors,
-            halves,
-            _settle(anchors, np.array(halves), places, costs),
-            strict=True,
-        ):
-            text.xyann = tuple(at - anchor)
+        chosen = _settle(anchors, np.array(halves), places, costs)
+        for n, (text, half, at) in enumerate(zip(self._texts, halves, chosen, strict=True)):
+            text.xyann = tuple(at - anchors[n])
+            apart = np.linalg.norm(np.maximum(abs(at - anchors) - half, 0), axis=1)
+            # With no marker, a text that has moved at all would seem to name another place.
+            far = apart[n] > (_LEADER_FROM if self._toward[n].any() else 0)
+            unclear = apart[n] > 0 and (apart < apart[n] + 1.5).sum() > 1
             if text.arrow_patch:
-                clearance = np.linalg.norm(np.maximum(abs(at - anchor) - half, 0))
-                text.arrow_patch.set_visible(bool(clearance >= _LEADER_FROM - 2))
+                text.arrow_patch.set_visible(bool(far or unclear))
 
 
 def _candidates(half: np.ndarray, toward: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,18 +21,19 @@ RED, BLUE, GREEN, ORANGE = "#D55E00", "#0072B2", "#009E73", "#E69F00"
 PINK, SKY, YELLOW = "#CC79A7", "#56B4E9", "#F0E442"
 INK, GREY, PALE = "#222222", "#777777", "#E4E4E4"
 
-PROVEN: dict[str, Any] = {"marker": "^", "ms": 7, "mfc": RED, "mec": INK, "mew": 0.6, "ls": ""}
+PROVEN: dict[str, Any] = {"marker": "^", "ms": 6.5, "mfc": RED, "mec": INK, "mew": 0.6, "ls": ""}
 UNPROVEN: dict[str, Any] = {"marker": "o", "ms": 6, "mfc": "w", "mec": BLUE, "mew": 1.4, "ls": ""}
-NEW: dict[str, Any] = {"marker": "o", "ms": 13, "mfc": "none", "mec": INK, "mew": 0.8, "ls": ""}
+NEW: dict[str, Any] = {"marker": "o", "ms": 11.5, "mfc": "none", "mec": INK, "mew": 0.8, "ls": ""}
 TRAINING: dict[str, Any] = {"marker": "o", "ms": 3, "mfc": "#B0B0B0", "mec": "none", "ls": ""}
 HATCHED: dict[str, Any] = {"fc": "none", "ec": (0, 0, 0, 0.35), "lw": 0, "hatch": "///"}
 DASHED = (0, (3, 2))
 ENERGY_UNIT = "eV per active site"
 
+_MOST_FORMULAS = 20  # more would cover a map
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
-def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.8, 4.6)) -> Axes:
     """The given axes, or those of a new pyplot figure of `size` inches."""
     if ax is None:
         from matplotlib import pyplot  # picks a backend, which given axes do not need
@@ -48,22 +49,30 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def state_labels(states: Sequence[State]) -> tuple[list[str], dict[str, Any]]:
+    """A label for each state on a map, and the options of a legend that explains them."""
+    if len(states) <= _MOST_FORMULAS:
+        return list(map(state_name, states)), {}
+    key = {"title": "States are numbered as in the table", "title_fontsize": "small"}
+    return [str(n) for n in range(len(states))], key
+
+
 def state_name(state: State) -> str:
     """The formula, with its counts as subscripts. Digits in a bracketed name are no counts."""
     parts = re.split(r"(\(.*?\))", formula(state.model, state.ordering))
     return plain("".join(s if n % 2 else s.translate(_SUBSCRIPTS) for n, s in enumerate(parts)))
 
 
-def gap_text(gap: float) -> str:
-    """A finite gap in eV as a short phrase."""
-    return f"{gap:.3g} eV" if gap >= 0.1 else f"{1000 * gap:.3g} meV"
-
-
 def add_legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> Legend:
     """A legend of these entries. Each artist gets its label, so ``ax.legend()`` can redo it."""
     for label, artist in entries.items():
         artist.set_label(plain(label))
-    style = {"fontsize": "small", "frameon": False, "handletextpad": 0.5, "columnspacing": 1.4}
+    style: dict[str, Any] = {
+        "fontsize": "small",
+        "frameon": False,
+        "handletextpad": 0.5,
+        "columnspacing": 1.4,
+    }
     # Set afterwards, as some versions of matplotlib drop a label that starts with "_".
     legend = ax.legend(list(entries.values()), [" "] * len(entries), **(style | options))
     for text, label in zip(legend.get_texts(), entries, strict=True):

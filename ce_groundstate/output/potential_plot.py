@@ -14,7 +14,7 @@ from matplotlib.patches import Patch, Polygon
 from ..exceptions import InputError
 from ..model.polytope import Cone, Point, dot
 from . import plot_style as style
-from .hull_window import in_turn, pieces
+from .hull_window import dimension, in_turn, pieces
 from .plot_labels import Labels
 
 if TYPE_CHECKING:
@@ -51,22 +51,22 @@ def plot_chemical_potentials(hull: Hull, ax: Axes | None = None, *, labels: bool
             f"A chemical-potential plot needs one or two composition axes, and this hull has "
             f"{count}. {remedy} constraints=, and solve again."
         )
+    if dimension(hull._space.window) < count:
+        raise InputError(
+            "The window has no width, so it says nothing about the ranges of chemical potential. "
+            "Widen the constraints, and solve again."
+        )
     facets = [piece.facet for piece in pieces(hull)]
     transitions = np.array([list(facet.chemical_potentials.values()) for facet in facets])
-    if not np.isfinite(transitions).all():
-        raise InputError(
-            "The window is too narrow to hold a whole facet, so its chemical potentials are not "
-            "known. Widen the constraints, and solve again."
-        )
     low, high = transitions.min(axis=0), transitions.max(axis=0)
     margin = _MARGIN * ((high - low).max() or hull.model.scale or 0.1) / (3 - count)
     limits = np.column_stack([low - margin, high + margin])
     regions = _regions(hull, limits)
     proven = [facet.proven for facet in facets]
 
-    ax = style.axes_or_new(ax, (6.4, 4.4) if count == 1 else (6.4, 5.6))
-    for name, set_label in zip(hull.axes, (ax.set_xlabel, ax.set_ylabel), strict=False):
-        set_label(style.plain(f"Chemical potential μ({name}) (eV)"))
+    ax = style.axes_or_new(ax, (6.8, 4.6) if count == 1 else (6.4, 5.6))
+    for name, axis in zip(hull.axes, (ax.xaxis, ax.yaxis), strict=False):
+        axis.set_label_text(style.plain(f"Chemical potential μ({name}) (eV)"))
     ax.set_xlim(*limits[0])
     if count == 1:
         jumps = [
@@ -74,7 +74,7 @@ def plot_chemical_potentials(hull: Hull, ax: Axes | None = None, *, labels: bool
             for (mu,), facet in zip(transitions, facets, strict=True)
         ]
         _draw_staircase(
-            ax, hull, regions, style.draw_segments(ax, jumps, proven, "step", 1), labels
+            ax, hull, regions, style.draw_segments(ax, jumps, proven, "transition", 1), labels
         )
     else:
         ax.set_ylim(*limits[1])
@@ -153,9 +153,10 @@ def _draw_map(
             entries["unproven ground state"] = ax.add_patch(Polygon(polygon, **style.HATCHED))
         if cut_off:
             entries[_CUT_OFF] = Patch(fc=style.PALE, ec=style.INK, lw=0.8)
-    style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    names, key = style.state_labels(hull.states) if markers is not None else ([], {})
+    style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **key)
     if markers is not None:
         middles = np.array([polygon.mean(axis=0) for polygon in polygons.values()])
-        texts = [style.state_name(hull.states[n]) for n in polygons]
+        texts = [names[n] for n in polygons]
         outlines = [np.vstack([polygon, polygon[0]]) for polygon in polygons.values()]
         Labels(ax, middles, texts, np.zeros_like(middles), lines=outlines, markers=markers)
