@@ -354,8 +354,12 @@ class Hull(Result):
 
     @cached_property
     def _cone(self) -> Cone:
-        energies = map(Fraction, self.verdict.energies)
-        return lower_hull(len(self.model.lattice.names), zip(self._points, energies, strict=True))
+        names = self.model.lattice.names
+        return lower_hull(len(names), zip(self._points, self._energies, strict=True))
+
+    @cached_property
+    def _energies(self) -> list[Fraction]:
+        return list(map(self.model.energy_of, self.state_orderings))
 
     @cached_property
     def _coordinates(self) -> list[Point]:
@@ -363,8 +367,7 @@ class Hull(Result):
 
     @cached_property
     def _cone_on_axes(self) -> Cone:
-        energies = map(Fraction, self.verdict.energies)
-        return lower_hull(len(self.axes), zip(self._coordinates, energies, strict=True))
+        return lower_hull(len(self.axes), zip(self._coordinates, self._energies, strict=True))
 
     def _stability(self, index: int) -> dict[str, tuple[float, float]]:
         cone = self._cone_on_axes
@@ -378,7 +381,7 @@ class Hull(Result):
                 open_ends = [ray for ray in rays if not ray[0] and sign * ray[n] > 0]
                 if any(all(dot(ray[1:], corner) <= 0 for corner in corners) for ray in open_ends):
                     ends.append(sign * math.inf)
-                elif open_ends:
+                elif open_ends or not rays:
                     ends.append(math.nan)
                 else:
                     ends.append(sign * max(sign * ray[n] / ray[0] for ray in rays if ray[0]))

@@ -24,7 +24,6 @@ from .orbits import (
     variables_of,
 )
 
-
 _MOST_SCAN_BITS = 38  # up to symmetry
 
 

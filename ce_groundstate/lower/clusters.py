@@ -42,8 +42,8 @@ def inconsistent_clusters(
     mean = np.bincount(orbit, counts * averages) / np.bincount(orbit, counts)
     first = np.unique(orbit, return_index=True)[1]
     monomials, weights = block.variables[terms[first]], np.bincount(orbit) - 1
-    disagreement = np.bincount(orbit, counts * (averages - mean[orbit]) ** 2)
-    disagreement /= mean_squares(monomials, block.model.lattice.radices)
+    scatter = np.bincount(orbit, counts * (averages - mean[orbit]) ** 2)
+    disagreement = scatter / mean_squares(monomials, block.model.lattice.radices)
     merit = disagreement / weights**0.5 * _ORDER_PENALTY ** (monomials[..., 4] > 0).sum(axis=1)
     best = np.argsort(-merit)
     best = best[(disagreement[best] > 1e-7) & ~np.isin(keys[best], block.keys)]

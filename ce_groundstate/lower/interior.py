@@ -19,6 +19,7 @@ from scipy.linalg import cho_solve
 
 from ..budget import Budget
 
+_MOST_STEPS = 12
 _BOUNDARY = 0.95  # the share of the way to the boundary that one step may go
 
 
@@ -69,14 +70,14 @@ def centre(
     gap: float,
     stiffness: float,
     budget: Budget,
-) -> int:
-    """Move `point` towards the central point with this duality gap. Returns the steps taken.
+) -> None:
+    """Move `point` towards the central point with this duality gap.
 
     P is `stiffness` times the program's metric, and the centre is where x starts.
     """
     start, target = point.x.copy(), gap / point.degree
     remaining = 1.0
-    for steps in range(1, 13):
+    for _ in range(_MOST_STEPS):
         budget.check()
         newton = _Newton(program, cuts, offsets, point, stiffness * program.metric, start)
         step = newton.direction(target)
@@ -93,7 +94,6 @@ def centre(
         remaining *= 1 - length
         if remaining < 0.05:
             break
-    return steps
 
 
 class _Newton:

@@ -10,6 +10,7 @@ from numba import njit
 
 from ..minimize.polynomial import first_variables
 from ..model.basis import site_functions
+from ..model.geometry import locate
 from ..model.symmetry import Operation
 
 _DIGITS = 1 << np.array([48, 36, 24, 8, 0])  # packs a factor into one integer
@@ -122,15 +123,6 @@ def whole_orbits(factors: np.ndarray, operations: Sequence[Operation]) -> np.nda
     """Every image of the monomials, once up to translation."""
     moved = images(factors, operations).reshape(-1, *factors.shape[1:])
     return moved[np.unique(orbit_keys(moved, operations[:1]), return_index=True)[1]]
-
-
-def locate(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The index in `sites` of each of the sites `wanted` (..., 4), or -1."""
-    digits = 1 << np.array([48, 32, 16, 0])
-    codes, asked = sites @ digits, wanted @ digits
-    order = np.argsort(codes)
-    found = order[np.searchsorted(codes, asked, sorter=order) % len(codes)]
-    return np.where(codes[found] == asked, found, -1)
 
 
 def placements(factors: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

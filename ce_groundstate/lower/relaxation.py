@@ -21,7 +21,7 @@ from ..proof.certificate import Certificate
 from . import interior
 from .block import Block, TooLarge
 from .clusters import inconsistent_clusters
-from .orbits import orbit_keys, orders, placements, stack, whole_orbits
+from .orbits import mean_squares, orbit_keys, orders, placements, stack, whole_orbits
 from .pool import Pools
 from .shapes import uncovered
 from .spectral import spectral_part
@@ -83,6 +83,11 @@ class Memory:
 class Relaxation:
     """The search for the best weights of some blocks towards one goal.
 
+    Parameters
+    ----------
+    distance
+        About how far the memory's weights are from the level, if that is known.
+
     Attributes
     ----------
     value
@@ -91,7 +96,14 @@ class Relaxation:
         About the best bound that these blocks and clusters can give.
     """
 
-    def __init__(self, model: Hamiltonian, goal: Goal, memory: Memory, seed: int = 0) -> None:
+    def __init__(
+        self,
+        model: Hamiltonian,
+        goal: Goal,
+        memory: Memory,
+        seed: int = 0,
+        distance: float = math.inf,
+    ) -> None:
         self.model, self.goal, self._start = model, goal, memory
         self.generator = np.random.default_rng(seed)
         self.blocks = [Block(model, s) for s in (memory.sites, *uncovered(model, memory.sites))]
@@ -111,9 +123,9 @@ class Relaxation:
         )
         start = np.linalg.lstsq(directions.T, left, rcond=1e-9)[0]
         self.potentials = goal.potentials + start @ goal.equations
-        self.unit = (
-            float(model.scale * lattice.size + np.abs(left - start @ directions).sum()) or 1.0
-        )
+        sizes = np.abs(model.coefficients) * mean_squares(model.factors, lattice.radices) ** 0.5
+        unit = sizes[orders(model.factors) > 1].sum() + np.abs(left - start @ directions).sum()
+        self.unit = float(unit) or 1.0
         self.point = interior.Iterate(self._split(memory.weights), np.zeros(0), np.zeros(0))
 
         starts = [
@@ -127,7 +139,9 @@ class Relaxation:
             for n, block in enumerate(self.blocks)
         ]
         self.pools = Pools(self.blocks, starts, self.split)
-        self._begin(0.01 if len(memory.pool) else 0.1)
+        self._begin(
+            min(max(distance / self._per_site(1.0), 3e-4), 0.01 if len(memory.pool) else 0.1)
+        )
         self.value, self.hope = -math.inf, math.inf
 
     @property
@@ -226,7 +240,9 @@ class Relaxation:
         elif violation < 1 and held_back:
             self._stiffness /= 3
         elif violation < 1:
-            if self.hope - self.value < precision * (self.goal.level - self.hope) or gap < 1e-13:
+            short = self.goal.level - self.hope
+            close = self.hope - self.value < max(precision * short, min(short, self.goal.slack))
+            if close or gap < 1e-13:
                 return "stalled"
             self._gap, self._stiffness = gap / 4, self._stiffness / 2
             return "settled"

@@ -53,11 +53,6 @@ def nearest_sites(
     return sites[near], distances[near]
 
 
-def orbit_labels(model: Hamiltonian, sites: np.ndarray) -> np.ndarray:
-    """For each site, the first that the symmetry of the whole set makes it equivalent to."""
-    return stabiliser(sites, model.operations)[0].min(axis=0)
-
-
 @lru_cache(maxsize=8)
 def centres(model: Hamiltonian) -> list[np.ndarray]:
     """Inequivalent sites, bond centres, face centres and holes, the most symmetric first."""
@@ -90,10 +85,12 @@ def shapes(model: Hamiltonian) -> list[Shape]:
     guide = _Guide(model)
     bits = np.log2(model.lattice.radices)
     found: dict[tuple[float, ...], Shape] = {}
-    for centre in centres(model):
-        sites, distances = nearest_sites(model, centre, max(_NEIGHBOURHOOD, 3 * len(bits)))
-        labels = orbit_labels(model, sites)
-        symmetry = len(stabiliser(sites, model.operations)[0])
+    around = [nearest_sites(model, x, max(_NEIGHBOURHOOD, 3 * len(bits))) for x in centres(model)]
+    groups = [stabiliser(sites, model.operations)[0] for sites, _ in around]
+    for (sites, distances), group in zip(around, groups, strict=True):
+        labels, symmetry = group.min(axis=0), len(group)
+        if symmetry < min(3, max(map(len, groups))):  # it would have far more weights
+            continue
         for chosen, coverage in guide.grow(sites, distances, labels):
             size = float(bits[sites[chosen, 3]].sum())
             shape = Shape(sites[chosen], size, size - np.log2(symmetry), coverage)

@@ -101,7 +101,7 @@ def spectral_part(model: Hamiltonian, spare: float) -> SpectralPart:
     affordable = np.count_nonzero(
         (flops <= _MOST_FLOPS * spare**2) & (variables <= _MOST_VARIABLES)
     )
-    choice = min(np.searchsorted(ends, wanted), max(affordable - 1, 0))
+    choice = min(int(np.searchsorted(ends, wanted)), max(int(affordable) - 1, 0))
     return SpectralPart(model, sites[: min(ends[choice], _MOST_VARIABLES)])
 
 

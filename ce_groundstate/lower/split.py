@@ -65,8 +65,10 @@ class Split:
             np.searchsorted(orbits, k) for k in (keys, in_blocks, in_spectral)
         )
         field = linear_terms(lattice, potentials)
-        totals = np.bincount(of_term, np.append(-field[1:], model.coefficients[real]), len(orbits))
-        totals /= unit
+        totals = (
+            np.bincount(of_term, np.append(-field[1:], model.coefficients[real]), len(orbits))
+            / unit
+        )
         largest = np.full(len(orbits), 4.0 * (lattice.radices.max() - 1) ** 2)
         largest[of_term] = largest_values(monomials)
 

@@ -79,14 +79,14 @@ class Branch:
     def cost(self, ceiling: float) -> float:
         """About how many seconds `lowest` takes on one core, from a sample of the prefixes."""
         sample = np.random.default_rng(0).permutation(len(self.prefixes))[:200]
-        nodes = done = 0
-        for done, row in enumerate(sample, start=1):  # noqa: B007
-            nodes += (last := self._search(ceiling, self.prefixes[row : row + 1])[2])
-            if last < 0:
+        nodes: list[int] = []
+        for row in sample:
+            nodes.append(self._search(ceiling, self.prefixes[row : row + 1])[2])
+            if nodes[-1] < 0:
                 return np.inf
-            if nodes > _MOST_NODES:
+            if sum(nodes) > _MOST_NODES:
                 break
-        return _SECONDS_PER_NODE * nodes / done * len(self.prefixes)
+        return _SECONDS_PER_NODE * float(np.mean(nodes)) * len(self.prefixes)
 
     def lowest(
         self, count: int, ceiling: float, budget: Budget = UNLIMITED
@@ -149,7 +149,7 @@ def _search(
     ceiling: float,
     prefixes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each prefix's minimum below `ceiling`, its species as bits, and the nodes (-1 if too many)."""
+    """Each prefix's minimum below `ceiling` and its species as bits; the nodes, or -1 if many."""
     size, fixed = len(columns) - 1, prefixes.shape[1]
     energies, found = np.empty(len(prefixes)), np.zeros(len(prefixes), dtype=np.uint64)
     sums = np.empty((size + 1, size + 1))  # of each row of R over the spins fixed so far

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections import defaultdict
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 
@@ -23,13 +23,13 @@ def maxsat_minimum(
     counts: np.ndarray | None = None,
     budget: Budget = UNLIMITED,
 ) -> np.ndarray:
-    """A lowest configuration, optionally among those with counts[n] sites of labels[site, s] = n."""
+    """A lowest configuration; with `counts`, one in which counts[n] sites have the label n."""
     from pysat.card import CardEnc
     from pysat.examples.rc2 import RC2Stratified
     from pysat.formula import WCNF
 
     first = np.concatenate([[1], np.cumsum(polynomial.radices) + 1]).tolist()
-    indicators = [list(range(a, b)) for a, b in zip(first, first[1:], strict=False)]
+    indicators = [list(range(a, b)) for a, b in pairwise(first)]
     formula = WCNF()
     for site in indicators:  # Eq. 4: one species on each site
         formula.append(site)

@@ -17,6 +17,15 @@ def cartesian(lattice: Lattice, sites: np.ndarray) -> np.ndarray:
     return (sites[..., :3] + np.array(lattice.positions)[sites[..., 3]]) @ np.array(lattice.cell)
 
 
+def locate(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in `sites` of each of the sites `wanted` (..., 4), or -1."""
+    digits = 1 << np.array([48, 32, 16, 0])
+    codes, asked = sites @ digits, wanted @ digits
+    order = np.argsort(codes)
+    found = order[np.searchsorted(codes, asked, sorter=order) % len(codes)]
+    return np.where(codes[found] == asked, found, -1)
+
+
 def cells_within(cell: np.ndarray, radius: float, axes: Iterable[bool] = (True,) * 3) -> np.ndarray:
     """Enough lattice translations to carry a point of one cell to everything within `radius`."""
     reach = np.ceil(radius * np.linalg.norm(np.linalg.inv(cell), axis=0)).astype(int) + 1

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from operator import mul
 
+import numpy as np
+
 Rational = Fraction | int
 Point = tuple[Fraction, ...]
 
@@ -69,12 +71,13 @@ class Cone:
         above = [(ray, tight) for ray, tight in self.rays.items() if sides[ray] > 0]
         needed = self._dimension - len(self.lines) - 2
         for ray, tight in self.rays.items():
-            for other, other_tight in above if sides[ray] < 0 else ():
+            if sides[ray] >= 0:
+                continue
+            near = [t for t in self.rays.values() if (t & tight).bit_count() >= needed]
+            for other, other_tight in above:
                 shared = tight & other_tight
                 # Two rays are adjacent when no third is zero wherever both are.
-                if shared.bit_count() >= needed and (
-                    sum(t & shared == shared for t in self.rays.values()) == 2
-                ):
+                if shared.bit_count() >= needed and sum(t & shared == shared for t in near) == 2:
                     kept[meet(ray, other)] = shared | bit
         self.rays = kept
 
@@ -92,6 +95,11 @@ class Cone:
             for ray, tight in self.rays.items()
             if ray[0] > 0
         }
+
+    def approximate_points(self) -> np.ndarray:
+        """`points` as the rows of an array of floats."""
+        rows = [[x / ray[0] for x in ray[1:]] for ray in self.rays if ray[0] > 0]
+        return np.reshape(rows, (-1, self._dimension - 1))
 
     def walls(self) -> list[tuple[int, ...]]:
         """The other rays and the lines, both ways, without their first entry, which is zero."""
@@ -132,9 +140,40 @@ class Envelope:
         self._cone.add((-plane[0], 1, *(-x for x in plane[1:])))
 
     def corners(self) -> dict[Point, int]:
-        """Each vertex (height, *x), with bit n for the n-th plane through it. None without planes."""
+        """Each vertex (height, *x), with bit n for the n-th plane through it."""
         found = self._cone.points().items()
         return {x: planes for x, tight in found if (planes := tight >> self._walls + 1)}
+
+    def approximate_corners(self) -> np.ndarray:
+        """`corners` as the rows of an array of floats, once there is a plane."""
+        return self._cone.approximate_points()
+
+    def least(self, slopes: Sequence[Sequence[Rational]]) -> list[Fraction]:
+        """For each mu, the exact minimum of height - mu.x, which lies at a corner.
+
+        Floating point only sets aside the corners that are higher by a million times its error.
+        """
+        rays, rough = [ray for ray in self._cone.rays if ray[0]], self.approximate_corners()
+        minima = []
+        for mu in slopes:
+            slope = (1, *(-value for value in mu))
+            row, floats = whole(slope), np.array(slope, dtype=float)
+            values, margin = rough @ floats, 1e-9 * (np.abs(rough) @ np.abs(floats)).max()
+            close = (rays[n] for n in np.flatnonzero(values <= values.min() + margin))
+            minima.append(min(Fraction(dot(row, ray[1:]), row[0] * ray[0]) for ray in close))
+        return minima
+
+    def touching(self) -> list[int]:
+        """The planes that pass through a corner."""
+        through = 0
+        for ray, tight in self._cone.rays.items():
+            through |= tight >> self._walls + 1 if ray[0] else 0
+        return set_bits(through)
+
+
+def set_bits(bits: int) -> list[int]:
+    """The positions of the ones of an integer."""
+    return [n for n, digit in enumerate(reversed(bin(bits))) if digit == "1"]
 
 
 def mixture(points: Sequence[Point], x: Point) -> Point | None:

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from .composition import Constraint
 from .lattice import Matrix
-from .polytope import Cone, Envelope, Point, Rational, dot, mixture
+from .polytope import Cone, Envelope, Point, Rational, dot, mixture, set_bits
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,17 @@ class Question:
         return dot(map(Fraction, self.potentials or ()), fractions)
 
 
-def on_facet(tight: int, count: int) -> list[int]:
+def on_facet(tight: int) -> list[int]:
     """Which of the points of a `lower_hull` a facet's bits name."""
-    return [n for n in range(count) if tight >> n + 1 & 1]
+    return set_bits(tight >> 1)
+
+
+def face_at(hull: Cone, planes: int) -> list[int]:
+    """The points that lie on all of the hull's facets that `planes` has bits for."""
+    facets, shared = [tight for ray, tight in hull.rays.items() if ray[0]], -1
+    for n in set_bits(planes):
+        shared &= facets[n]
+    return on_facet(shared)
 
 
 def best_mixture(
@@ -49,10 +57,7 @@ def best_mixture(
     if not corners:
         raise ValueError("no mixture of the states has the composition")
     best = min(corners, key=lambda c: (c[0] - question.tilt(c[1:]), -corners[c].bit_count()))
-    shared = -1
-    for n, tight in enumerate(facets.values()):
-        shared &= tight if corners[best] >> n & 1 else -1
-    members = on_facet(shared, len(points))
+    members = face_at(hull, corners[best])
     amounts = mixture([points[n] for n in members], best[1:])
     assert amounts is not None, "a facet holds every composition at which it is the highest"
     return {n: amount for n, amount in zip(members, amounts, strict=True) if amount}

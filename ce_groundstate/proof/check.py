@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Checked:
     certificate: Certificate
     bound: Fraction
 
-    @property
+    @cached_property
     def plane(self) -> tuple[Fraction, ...]:
         """(b, *mu) such that E >= b + mu.x."""
         return (self.bound, *map(Fraction, self.certificate.chemical_potentials))

@@ -72,11 +72,11 @@ def judge(
         return Gap(max(float(value), 0.0), bool(value <= question.tolerance))
 
     planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
-    corners = Envelope(space.walls, planes).corners()
+    floor = Envelope(space.walls, planes)
 
-    def least(potentials: Sequence[Rational]) -> Rational | float:
-        """The certified minimum of E - mu.x, which a convex envelope takes at a corner."""
-        return min((c[0] - dot(potentials, c[1:]) for c in corners), default=-math.inf)
+    def lowest(*potentials: Sequence[Rational]) -> Sequence[Rational | float]:
+        """The certified minimum of E - mu.x for each mu."""
+        return floor.least(potentials) if planes else [-math.inf] * len(potentials)
 
     def height(x: Point) -> Rational | float:
         return max((dot(plane, (1, *x)) for plane in planes), default=-math.inf)
@@ -89,7 +89,7 @@ def judge(
             raise ValueError("the state does not fit the supercell")
         if not all(constraint.holds(x) for constraint in question.constraints):
             raise ValueError("the state breaks a constraint")
-        lower = least(list(map(Fraction, question.potentials or ())))
+        (lower,) = lowest(list(map(Fraction, question.potentials or ())))
         for bound in bounds:
             if bound.certificate.supercell == question.supercell:
                 ends = (dot(bound.plane, (1, *end)) - question.tilt(end) for end in space.window)
@@ -102,15 +102,19 @@ def judge(
     if question.potentials is None:
         if any(dot(wall, (1, *x)) > 0 for wall in hull.walls() for x in space.window):
             raise ValueError("the states do not cover every composition")
+        faces = hull.points()
         facets = [
-            (tuple(on_facet(tight, len(points))), b - least(mu))
-            for (b, *mu), tight in hull.points().items()
+            (tuple(on_facet(tight)), plane[0] - least)
+            for (plane, tight), least in zip(
+                faces.items(), lowest(*(p[1:] for p in faces)), strict=True
+            )
         ]
         overall = gap(max(value for _, value in facets))
         return Verdict(overall, floats, states, tuple((on, gap(v)) for on, v in sorted(facets)))
 
     shares = best_mixture(question, space.walls, hull, points)
-    upper = sum(share * (energies[n] - question.tilt(points[n])) for n, share in shares.items())
-    lower = least(list(map(Fraction, question.potentials)))
+    excess = [energy - question.tilt(x) for x, energy in zip(points, energies, strict=True)]
+    upper = Fraction(sum(share * excess[n] for n, share in shares.items()))
+    (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
     return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), float(lower))

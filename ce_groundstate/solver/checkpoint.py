@@ -80,7 +80,7 @@ def _encode_lesson(potentials: np.ndarray, progress: Progress) -> dict[str, Any]
     return {
         "chemical_potentials": potentials.tolist(),
         "rung": progress.rung,
-        "exhausted": progress.racers is None,
+        "block_rung": progress.leader_rung,
         "block": leader
         and {
             "sites": leader.sites.tolist(),
@@ -105,6 +105,7 @@ def _decode_lesson(data: dict[str, Any], model: Hamiltonian) -> tuple[np.ndarray
             sites, encoding.number(block["spectral"]), clusters[clusters[:, 0, 4] > 0], pool
         )
     potentials = np.array([encoding.number(value) for value in data["chemical_potentials"]])
-    racers = None if data["exhausted"] or leader is None else ()
-    progress = Progress(max(encoding.integer(data["rung"]), 0), racers, leader)
+    rung, leader_rung = (max(encoding.integer(data[key]), 0) for key in ("rung", "block_rung"))
+    racers = () if leader and rung == leader_rung else None
+    progress = Progress(rung, racers, leader, leader_rung)
     return potentials.reshape(len(lattice.names)), progress

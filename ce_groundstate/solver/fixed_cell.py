@@ -13,15 +13,12 @@ from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
 from ..minimize.branch import MOST_SITES, Branch, TooHard
 from ..minimize.maxsat import maxsat_minimum
-from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
-from ..minimize.symmetry import restrict
 from ..minimize.tabu import tabu_search
 from ..model.composition import Constraint, integer_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering, cell_count, sites_of
-from ..model.polytope import dot
 from ..model.question import Question
 from ..proof.certificate import Block, Certificate
 from ..proof.check import Checked
@@ -114,8 +111,8 @@ class FixedCell:
                 cost = 2 * scan.cost if scan.leaves <= 2**26 else cost
         if slopes is None or lattice.radices.max() > 2 or polynomial.size > MOST_SITES:
             return cost
-        rows = [c.coefficients for c in self.question.constraints if c.low == c.high]
-        rows = np.array([*rows, [1] * len(slopes)], dtype=float)
+        fixed = [c.coefficients for c in self.question.constraints if c.low == c.high]
+        rows = np.array([*fixed, [1] * len(slopes)], dtype=float)
         shift = np.linalg.lstsq(rows.T, slopes - self._potentials)[0][:-1] @ rows[:-1]
         level = tilted(lattice, polynomial, shift)
         branch = Branch(level, cell_permutations(self.model, self.supercell))
@@ -210,8 +207,8 @@ def _feasible(lattice: Lattice, cells: int, constraints: tuple[Constraint, ...])
         raise InputError(
             f"No ordering of this supercell's {cells * lattice.size} active sites obeys the "
             f"constraints, which include {wanted.describe(lattice.names)} "
-            f"{wanted.describe_range()}. Fractions there are multiples of 1/{cells * lattice.size}. "
-            "Change the composition or the supercell."
+            f"{wanted.describe_range()}. Fractions there are multiples of "
+            f"1/{cells * lattice.size}. Change the composition or the supercell."
         )
     species = np.repeat(s, np.rint(answer.x).astype(int))
     return species.reshape(lattice.size, cells).T.ravel().astype(np.int8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from ..model.composition import CompositionSpace
 from ..model.polytope import Envelope
 from ..proof.check import Checked
 
-_MOST_CORNERS = 3000  # exact geometry on more than this would outlast any time limit
-
 
 class Floor:
-    """The certified lower hull, in floating point for the scheduler's decisions."""
+    """The certified lower hull, in floating point for the scheduler's decisions.
 
-    def __init__(self, space: CompositionSpace) -> None:
+    Like `KnownHull`, it stops growing once building it takes more than `patience` seconds.
+    """
+
+    def __init__(self, space: CompositionSpace, patience: float) -> None:
+        self._patience, self.cost = patience, 0.0
         self._walls = space.walls
         self._envelope = Envelope(self._walls)
         self._added: list[Checked] = []
@@ -28,19 +31,17 @@ class Floor:
         """Raise the floor to one more plane, and forget those that it covers."""
         b, *mu = map(float, bound.plane)
         rise = b + self._corners[:, 1:] @ mu - self._corners[:, 0]
-        if len(rise) and (rise.max() <= 0 or len(rise) > _MOST_CORNERS):
+        if len(rise) and (rise.max() <= 0 or self.cost > self._patience):
             return
+        start = time.thread_time()
         self._envelope.add(bound.plane)
         self._added.append(bound)
-        corners = self._envelope.corners()
-        self._corners = np.array(list(corners), dtype=float)
-        touching = 0
-        for planes in corners.values():
-            touching |= planes
-        self.bounds = [old for n, old in enumerate(self._added) if touching >> n & 1]
-        if len(self._added) > 2 * len(self.bounds) + 8:
-            self._added = list(self.bounds)
+        self._corners = self._envelope.approximate_corners()
+        self.bounds = [self._added[n] for n in self._envelope.touching()]
+        if len(self._added) > 1.5 * len(self.bounds) + 8:
+            self._added, self.cost, start = list(self.bounds), 0.0, time.thread_time()
             self._envelope = Envelope(self._walls, (old.plane for old in self.bounds))
+        self.cost += time.thread_time() - start
 
     def least(self, potentials: np.ndarray) -> float:
         """The least E - mu.x that is not ruled out."""
@@ -50,6 +51,6 @@ class Floor:
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The least energy that is not ruled out, at rows of fractions."""
-        planes = np.array([bound.plane for bound in self.bounds], dtype=float)
-        planes = planes.reshape(-1, x.shape[1] + 1)
+        rows = [(float(b.bound), *b.certificate.chemical_potentials) for b in self.bounds]
+        planes = np.reshape(rows, (-1, x.shape[1] + 1))
         return (planes[:, 0] + x @ planes[:, 1:].T).max(axis=1, initial=-math.inf)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..budget import Budget, OutOfTime
+from ..budget import UNLIMITED, Budget, OutOfTime
 from ..lower.ladder import Climb, Progress, Tight
 from ..lower.relaxation import Goal
 from ..model.composition import Constraint
@@ -49,7 +50,9 @@ class Advance:
     races
         The shortfall of each shape that raced.
     tiles
-        Tiles that fill a patch, with any periodic `orderings` made of them.
+        Tiles that fill a patch but gave no `orderings` below the goal.
+    stuck
+        Whether neither new clusters nor a larger block raised the bound.
     loose
         Whether the tiles were found not to fill a patch, which proves the bound loose.
     """
@@ -59,7 +62,14 @@ class Advance:
     races: dict[int, float] = field(default_factory=dict)
     orderings: list[tuple[float, Ordering]] = field(default_factory=list)
     tiles: Tiles | None = None
+    stuck: bool = False
     loose: bool = False
+
+    def places(self, tolerance: float) -> dict[int, float]:
+        """For each shape that had a rival, the logarithm of its shortfall over the winner's."""
+        best = min(self.races.values(), default=0.0) + tolerance
+        ratios = {shape: (short + tolerance) / best for shape, short in self.races.items()}
+        return {s: math.log(r if r < 10 else 10) for s, r in ratios.items() if len(ratios) > 1}
 
 
 def raise_bound(
@@ -80,7 +90,7 @@ def raise_bound(
                 advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
             elif not model.ewald and _try_tiles(model, goal, news, advance, climb.progress, budget):
                 break
-    advance.progress, advance.races = climb.progress, climb.results
+    advance.progress, advance.races = climb.progress, climb.shortfalls
     return advance
 
 
@@ -93,18 +103,23 @@ def _try_tiles(
     budget: Budget,
 ) -> bool:
     """Record what the tiles show. Returns whether they gave an ordering below the goal."""
-    tiles = Tiles(tight.shapes[0], tight.tiles)
-    tiling = tile(model, tiles, tight.shapes, budget, 2 ** min(progress.rung, 7))
-    advance.loose = tight.complete and tiling.fills is False
-    advance.tiles = tiles if tiling.fills else None
-    found = [(float(model.energy_of(ordering)), ordering) for ordering in tiling.orderings]
-    advance.orderings += found
-    x = [np.array(ordering.fractions(model.lattice), dtype=float) for _, ordering in found]
-    return any(
-        energy - goal.potentials @ at < goal.level - goal.slack
-        and np.allclose(goal.equations @ at, 0)
-        for (energy, _), at in zip(found, x, strict=True)
-    )
+    lower = []
+
+    def is_lower(ordering: Ordering) -> bool:
+        energy, x = (
+            float(model.energy_of(ordering)),
+            np.array(ordering.fractions(model.lattice), float),
+        )
+        advance.orderings.append((energy, ordering))
+        below = energy - goal.potentials @ x < goal.level - goal.slack
+        lower.append(bool(below) and np.allclose(goal.equations @ x, 0))
+        return lower[-1]
+
+    tiles, seconds = Tiles(tight.shapes[0], tight.tiles), 0.1 * 2 ** min(progress.rung, 6)
+    fills = tile(model, tiles, tight.shapes, is_lower, seconds, budget)
+    advance.stuck, advance.loose = True, tight.complete and fills is False
+    advance.tiles = tiles if fills and not any(lower) else None
+    return any(lower)
 
 
 def stamped(
@@ -129,10 +144,10 @@ def recheck(model: Hamiltonian, certificate: Certificate, budget: Budget) -> lis
         return []
 
 
-def charged_by_range(model: Hamiltonian, potentials: np.ndarray, budget: Budget) -> Checked:
+def charged_by_range(model: Hamiltonian, potentials: np.ndarray) -> Checked:
     """The bound with no parts at all, which always exists."""
     certificate = Certificate(tuple(potentials.tolist()), 0.0, ewald_reach=_ewald_reach(model))
-    return stamped(model, certificate, budget)
+    return stamped(model, certificate, UNLIMITED)
 
 
 def _ewald_reach(model: Hamiltonian) -> float:

@@ -23,8 +23,8 @@ from ..adapters.text import read_json
 from ..budget import Budget, available_cores
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
-from ..model.ordering import Ordering, cell_count, hermite_normal_form
-from ..model.polytope import dot
+from ..model.ordering import Ordering, hermite_normal_form
+from ..model.polytope import Point, dot
 from ..model.question import Question
 from ..proof.check import Checked
 from ..proof.verdict import judge
@@ -129,7 +129,7 @@ class Run:
                 bounds = self._bound_cell(cell, budget.part(share))
                 cell.explore(30, budget.part(budget.remaining / 10))
                 if bounds and self.question.constraints:
-                    x = (1, *cell.ordering.fractions(self.model.lattice))
+                    x: Point = (Fraction(1), *cell.ordering.fractions(self.model.lattice))
                     highest = max(bounds, key=lambda bound: dot(bound.plane, x))
                     cost = cell.plan(highest.certificate.chemical_potentials)
             if math.isfinite(cost) and not self._proves(cell, bounds):
@@ -178,12 +178,13 @@ class Run:
         self, question: Question, budget: Budget, known: Sequence[Ordering] = ()
     ) -> Scheduler:
         options = self.options
-        self.scheduler = scheduler = Scheduler(
-            self.model, question, options.max_sites, options.engine
+        scheduler = Scheduler(
+            self.model, question, options.max_sites, options.engine, self.workers, budget
         )
+        self.scheduler = scheduler
         for saved in self.saved:
             scheduler.resume(saved)
-        scheduler.offer([(float(self.model.energy_of(ordering)), ordering) for ordering in known])
+        scheduler.offer(known)
         due = 0.0
 
         def report() -> None:
@@ -195,7 +196,7 @@ class Run:
                 due = start + max(_CHECKPOINT_EVERY, 30 * (time.monotonic() - start))
 
         report()  # a checkpoint that cannot be written is reported before any work is done
-        scheduler.run(self.workers, budget, report)
+        scheduler.run(report)
         due = 0.0
         report()
         return scheduler
@@ -242,6 +243,7 @@ class Run:
 
     def _read(self, source: Result | str | PathLike[str]) -> Checkpoint:
         name = "The result to resume"
+        earlier: Result | Checkpoint
         if not isinstance(source, Result):
             name, data = str(source), read_json(source)
             is_result = isinstance(data, dict) and data.get("format") == result_file.FORMAT
@@ -252,8 +254,9 @@ class Run:
             earlier = source
         if isinstance(earlier, Result):
             orderings = (*earlier.state_orderings, *earlier.end_members)
+            searched = ((0, earlier.exhaustive_up_to // earlier.model.lattice.size), (0, 0))
             earlier = earlier.search_state or Checkpoint(
-                earlier.model, earlier.question, None, orderings, earlier.certificates
+                earlier.model, earlier.question, None, orderings, earlier.certificates, (), searched
             )
         if earlier.model.lattice != self.model.lattice:
             raise InputError(

@@ -53,7 +53,7 @@ class Workers:
 
     def start(self, job: Job) -> None:
         """Start a job."""
-        call = (job.function, *job.arguments, job.budget)
+        call: tuple[Any, ...] = (job.function, *job.arguments, job.budget)
         job.attempts += 1
         if self.executor is not None and job.attempts <= _ATTEMPTS:
             try:

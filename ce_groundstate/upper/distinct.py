@@ -78,7 +78,7 @@ def search_composition(
     sizes: Sequence[int],
     budget: Budget,
 ) -> None:
-    """Offer the low orderings that obey the equations, from supercells of these numbers of cells."""
+    """Offer the low orderings that obey the equations, from supercells of these sizes."""
     model, lattice = shortlist.model, shortlist.model.lattice
     generator, visited = np.random.default_rng(0), 0
     with suppress(OutOfTime):
@@ -91,9 +91,13 @@ def search_composition(
                 visited += 1
                 polynomial = tilted(lattice, fold(model, supercell), potentials)
                 starts = polynomial.random(4, generator)
-                options = {"keep": shortlist.count, "charges": charges}
                 energies, found = tabu_search(
-                    polynomial, starts, 15 * polynomial.size, visited, **options
+                    polynomial,
+                    starts,
+                    15 * polynomial.size,
+                    visited,
+                    keep=shortlist.count,
+                    charges=charges,
                 )
                 if polynomial.bits <= _EXACT_BITS:
                     ceiling = shortlist.ceiling * polynomial.size

@@ -34,7 +34,7 @@ class Findings:
     def record(
         self, lattice: Lattice, supercell: Matrix, energies: np.ndarray, configurations: np.ndarray
     ) -> None:
-        """Keep those of a supercell's configurations, given their total energies, that are lower."""
+        """Keep the configurations of a supercell that are lower. The energies are totals."""
         counts = species_counts(lattice, configurations)
         counts //= np.gcd.reduce(counts, axis=1, keepdims=True)
         per_site = (energies / configurations.shape[1]).tolist()

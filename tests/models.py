@@ -1,0 +1,131 @@
+"""Small models, and slow but obvious answers to compare with."""
+
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+
+from ce_groundstate import Model
+from ce_groundstate.model.geometry import cartesian, sites_within
+from ce_groundstate.model.lattice import Lattice
+
+ROOT3 = 3**0.5
+CELLS = {
+    "chain": ([[3, 0, 0], [0, 90, 0], [0, 0, 90]], [[0, 0, 0]], 1),
+    "square": ([[3, 0, 0], [0, 3, 0], [0, 0, 90]], [[0, 0, 0]], 2),
+    "triangular": ([[3, 0, 0], [1.5, 1.5 * ROOT3, 0], [0, 0, 90]], [[0, 0, 0]], 2),
+    "kagome": (
+        [[6, 0, 0], [3, 3 * ROOT3, 0], [0, 0, 90]],
+        [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]],
+        2,
+    ),
+    "fcc": ([[0, 2, 2], [2, 0, 2], [2, 2, 0]], [[0, 0, 0]], 3),
+    "bcc": ([[-1.5, 1.5, 1.5], [1.5, -1.5, 1.5], [1.5, 1.5, -1.5]], [[0, 0, 0]], 3),
+}
+SPINS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+# Edges (right, top, left, bottom), from Jeandel and Rao, arXiv:1506.06492.
+WANG_TILES = [
+    (2, 4, 2, 1), (2, 2, 2, 0), (1, 1, 3, 1), (1, 2, 3, 2), (3, 1, 3, 3), (0, 1, 3, 1),
+    (0, 0, 0, 1), (3, 1, 0, 2), (0, 2, 1, 2), (1, 2, 1, 4), (3, 3, 1, 2),
+]  # fmt: skip
+
+
+def shell_model(name, tables, species=("Cu", "Au"), points=None):
+    """The energy table (or, for a number J, J s s) on every bond of each neighbour shell."""
+    cell, positions, dimension = CELLS[name]
+    lattice = Lattice([species] * len(positions), cell, positions)
+    axes = tuple(n < dimension for n in range(3))
+    clusters = []
+    for p in range(lattice.size):
+        home = np.array([0, 0, 0, p])
+        sites, distances = sites_within(lattice, cartesian(lattice, home), 15, axes)
+        for shell, table in zip(np.unique(distances.round(3))[1:], tables, strict=False):
+            table = np.asarray(table) if np.ndim(table) else table * SPINS
+            clusters += [([home, s], table / 2) for s in sites[distances.round(3) == shell]]
+        clusters += [] if points is None else [([home], np.array(points))]
+    return Model.from_tables(lattice, clusters)
+
+
+def kagome():
+    return shell_model("kagome", [1, 0.2, 0.15])
+
+
+def jeandel_rao():
+    right, top, left, bottom = np.transpose(WANG_TILES)
+    lattice = Lattice([tuple(f"T{n}" for n in range(11))])
+    tables = [
+        ([(0, 0, 0, 0), (1, 0, 0, 0)], 1.0 * (right[:, None] != left)),
+        ([(0, 0, 0, 0), (0, 1, 0, 0)], 1.0 * (top[:, None] != bottom)),
+    ]
+    return Model.from_tables(lattice, tables)
+
+
+def random_clusters(seed, dimension, radices, count=4, reach=2):
+    """A lattice with no geometry and random tables, as arguments for `Model.from_tables`."""
+    generator = np.random.default_rng(seed)
+    names = iter("ABCDEFGHIJ")
+    lattice = Lattice([tuple(next(names) for _ in range(radix)) for radix in radices])
+    ranges = [range(reach if n < dimension else 1) for n in range(3)]
+    sites = list(product(*ranges, range(len(radices))))
+    tables = []
+    for n in range(count):
+        order = min(len(sites), 2 + n % 2)
+        cluster = [sites[k] for k in generator.choice(len(sites), order, replace=False)]
+        tables.append((cluster, generator.normal(size=[radices[site[3]] for site in cluster])))
+    return lattice, tables
+
+
+def all_supercells(dimension, most):
+    """Every Hermite normal form of up to `most` cells, with no use of symmetry."""
+    sizes = [range(1, most + 1 if n < dimension else 2) for n in range(3)]
+    for a, c, f in product(*sizes):
+        if a * c * f <= most:
+            skews = range(a if dimension > 1 else 1), range(a if dimension > 2 else 1)
+            for b, d, e in product(*skews, range(c if dimension > 2 else 1)):
+                yield ((a, 0, 0), (b, c, 0), (d, e, f))
+
+
+def table_energies(lattice, tables, supercell):
+    """Every configuration of a supercell and its energy per site, straight from the tables."""
+    inverse = np.linalg.inv(supercell)
+    cells = list(product(*(range(supercell[n][n]) for n in range(3))))
+
+    def wrapped(cell):
+        return tuple(np.round(np.dot(cell, inverse) % 1, 6) % 1)
+
+    index = {wrapped(cell): n for n, cell in enumerate(cells)}
+    radices = [len(names) for names in lattice.species] * len(cells)
+    configurations = np.indices(radices).reshape(len(radices), -1).T
+    energies = np.zeros(len(configurations))
+    for cell, (sites, table) in product(cells, tables):
+        columns = [index[wrapped(np.add(cell, s[:3]))] * lattice.size + s[3] for s in sites]
+        energies += np.asarray(table)[tuple(configurations[:, columns].T)]
+    return configurations, energies / len(radices)
+
+
+def brute_force(lattice, tables, dimension, most):
+    """The lowest energy at each composition among all supercells of up to `most` cells."""
+    best = {}
+    for supercell in all_supercells(dimension, most):
+        configurations, energies = table_energies(lattice, tables, supercell)
+        sites = configurations.shape[1]
+        names = lattice.name_index[np.arange(sites) % lattice.size, configurations]
+        counts = (names[:, :, None] == np.arange(len(lattice.names))).sum(axis=1)
+        order = np.argsort(energies)
+        for n in order[np.unique(counts[order], axis=0, return_index=True)[1]]:
+            x = tuple(Fraction(int(count), sites) for count in counts[n])
+            best[x] = min(best.get(x, np.inf), energies[n])
+    return best
+
+
+def hull_energy(hull, x):
+    """A hull's energy at the fractions x."""
+    phases = hull.at(dict(zip(hull.model.lattice.names, x, strict=True)))
+    return sum(amount * state.energy for state, amount in phases)
+
+
+def lower_bound(result, x):
+    """The highest certified plane at the fractions x."""
+    x = np.array(x, dtype=float)
+    return max(c.bound + x @ c.chemical_potentials for c in result.certificates)
