@@ -9,11 +9,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from functools import partial
+from importlib import import_module
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+
+_BATCH_SECONDS = 0.2  # less work than this is not worth sending to an executor
+_LARGEST_BATCH = 64  # items, since quick ones may be followed by slow ones
+_PATIENCE = 2.0  # seconds to wait for a batch, whose worker may be compiling or gone
 
 
 def available_cores() -> int:
@@ -69,25 +74,79 @@ class Budget:
 
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
         """The function of each item, in order. Each call should take well under a second."""
-        if self.workers == 1 or len(items) < 3:
-            for item in items:
+        done, end = 0, time.monotonic() + (_BATCH_SECONDS if self.executor else 0.0)
+        alone = len(items) < 3 or (self.workers == 1 and not self.executor)
+        while done < len(items) and (alone or time.monotonic() < end):
+            self.check()
+            yield function(items[done])
+            done += 1
+        if done < len(items) and self.executor:
+            yield from self._shared(self.executor, _by_name(function), items[done:])
+        elif done < len(items):
+            with ThreadPoolExecutor(self.workers) as threads:
+                yield from self._shared(threads, function, items)
+
+    def _shared(
+        self, executor: Executor, function: Callable[[Item], Answer], items: Sequence[Item]
+    ) -> Iterator[Answer]:
+        """Hand out batches. One that a worker loses, or is late with, is worked out here."""
+        running: deque[tuple[Sequence[Item], Future[tuple[list[Answer], float]]]] = deque()
+        given, size, late = 0, 1, False
+        try:
+            while running or given < len(items):
+                while given < len(items) and len(running) < 2 * self.workers:
+                    # Small enough at the end that every worker has some.
+                    count = min(size, 1 + (len(items) - given) // (2 * self.workers))
+                    batch, given = items[given : given + count], given + count
+                    running.append((batch, _submit(executor, partial(_batch, function, batch))))
+                batch, future = running[0]
+                patience = math.inf if self.executor is None else 0.0 if late else _PATIENCE
+                end = time.monotonic() + patience
                 self.check()
-                yield function(item)
-            return
-        shared = nullcontext(self.executor) if self.executor else ThreadPoolExecutor(self.workers)
-        running: deque[Future[Answer]] = deque()
-        with shared as executor:
-            try:
-                for n in range(len(items)):
-                    for item in items[n + len(running) : n + 2 * self.workers]:
-                        running.append(executor.submit(function, item))
+                while time.monotonic() < end and not wait([future], timeout=0.1).done:
                     self.check()
-                    while not wait([running[0]], timeout=0.1).done:
-                        self.check()
-                    yield running.popleft().result()
-            finally:
-                for future in running:
+                if late := not succeeded(future):
                     future.cancel()
+                answers, seconds = _batch(function, batch) if late else future.result()
+                running.popleft()
+                if self.executor:
+                    fitting = int(len(batch) * _BATCH_SECONDS / max(seconds, 1e-6))
+                    size = max(1, min(fitting, 2 * size, _LARGEST_BATCH))
+                yield from answers
+        finally:
+            for _, future in running:
+                future.cancel()
+
+
+def succeeded(future: Future[Any]) -> bool:
+    """Whether a future holds an answer."""
+    return future.done() and not future.cancelled() and future.exception() is None
+
+
+def _submit(executor: Executor, call: Callable[[], Answer]) -> Future[Answer]:
+    try:
+        return executor.submit(call)
+    except Exception as error:  # each executor has its own way of being broken
+        failed: Future[Answer] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _batch(function: Callable[[Item], Answer], items: Sequence[Item]) -> tuple[list[Answer], float]:
+    start = time.monotonic()
+    return [function(item) for item in items], time.monotonic() - start
+
+
+def _by_name(function: Callable[[Item], Answer]) -> Callable[[Item], Answer]:
+    """A kernel as it is to be sent. numba would send its code, and compile that in each worker."""
+    bound = partial(function)
+    if (kernel := getattr(bound.func, "py_func", None)) is None:
+        return function
+    return partial(_call, kernel.__module__, kernel.__name__, *bound.args, **bound.keywords)
+
+
+def _call(module: str, name: str, /, *arguments: Any, **keywords: Any) -> Any:
+    return getattr(import_module(module), name)(*arguments, **keywords)
 
 
 UNLIMITED = Budget()

@@ -50,8 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         _tell(f"error: {error}. Check the path, its permissions and the free space.")
         return BAD_INPUT
-    except KeyboardInterrupt:
-        _tell("interrupted.")
+    except KeyboardInterrupt as interrupt:
+        _tell(f"interrupted. {interrupt}".strip())
         return INTERRUPTED
     except Exception:  # Python's own status would be 1, which says that a proof was rejected
         traceback.print_exc()
@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _search(options: Namespace) -> None:
-    from . import cli_session, result_file
+    from . import cli_session
     from .output import folder as folders
     from .output.listing import checked_formats
     from .solver.api import find_ground_state, find_hull
@@ -70,8 +70,6 @@ def _search(options: Namespace) -> None:
     formats = checked_formats(options.formats or ("cif", "vasp"))
     model = _load(options)
     keywords = _given(options, *_QUESTION, *_SEARCH, *_RUN)
-    if options.resume is not None:
-        keywords["resume"] = result_file.result_path(options.resume)
     folder = automatic = None
     if options.output is not None:
         folder = folders.prepare(options.output)

@@ -28,7 +28,7 @@ def automatic_checkpoint(folder: Path, lattice: Lattice) -> Path:
     from .solver.checkpoint import Checkpoint
 
     path = folder / f"checkpoint-{hashlib.sha256(repr(lattice).encode()).hexdigest()[:10]}.json"
-    with suppress(InputError):
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # the search will warn
         if Checkpoint.from_dict(read_json(path), str(path)).model.lattice == lattice:
             return path
     if path.exists():

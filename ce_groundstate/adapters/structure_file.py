@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -141,7 +142,7 @@ def _cif(path: Path, text: str) -> Structure:
 
 
 def _poscar(path: Path, text: str) -> Structure:
-    from pymatgen.core import Element
+    from pymatgen.core import Element, Species
     from pymatgen.io.vasp.inputs import Poscar
 
     lines = [
@@ -181,7 +182,14 @@ def _poscar(path: Path, text: str) -> Structure:
         for line in atoms[:total]
     ]
     rows = ["title", scale.text, *(line.text for line in cell), " ".join(symbols), counts.text]
-    return Poscar.from_str("\n".join([*rows, mode.text, *positions])).structure
+    structure = Poscar.from_str("\n".join([*rows, mode.text, *positions])).structure
+    for n, line in enumerate(atoms[:total]):
+        # pymatgen, and so we, write the species after the position. Other labels are ignored.
+        label, symbol = line.fields[-1], structure[n].specie.symbol
+        if re.fullmatch(rf"{symbol}(\d*\.?\d*[+-](,spin=.+)?|,spin=.+)", label):
+            with suppress(ValueError):
+                structure[n] = Species.from_str(label)
+    return structure
 
 
 def _extxyz(path: Path, text: str) -> Structure:

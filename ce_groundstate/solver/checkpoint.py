@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+import json
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +16,29 @@ import numpy as np
 
 from .. import encoding
 from ..adapters.model_file import model_data, read_model_file
+from ..exceptions import InputError
 from ..lower.ladder import Progress
 from ..lower.relaxation import Memory
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.certificate import Certificate
+from ..proof.check import Checked
 
 FORMAT = "ce-groundstate-checkpoint"
 VERSION = 1
 
+_SAVE_EVERY = 2.0  # seconds, or less often if writing takes long
+
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """All that a later run needs to go on. None of it is trusted for a proof.
+    """All that a later run needs to go on. Nothing from a file is trusted for a proof.
 
     Attributes
     ----------
+    certificates, bounds
+        Those that were read from a file, and those that this process has checked.
     lessons
         For each facet, its chemical potentials and how far its lower bound has come.
     searched
@@ -36,25 +48,37 @@ class Checkpoint:
     model: Hamiltonian
     question: Question
     max_sites: int | None
-    orderings: tuple[Ordering, ...]
-    certificates: tuple[Certificate, ...]
+    orderings: tuple[Ordering, ...] = ()
+    certificates: tuple[Certificate, ...] = ()
+    bounds: tuple[Checked, ...] = ()
     lessons: tuple[tuple[np.ndarray, Progress], ...] = ()
     searched: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))
 
+    def adding(
+        self, orderings: Iterable[Ordering] = (), bounds: Iterable[Checked] = ()
+    ) -> Checkpoint:
+        """With these too, each once."""
+        return replace(
+            self,
+            orderings=tuple(dict.fromkeys([*self.orderings, *orderings])),
+            bounds=tuple(dict.fromkeys([*self.bounds, *bounds])),
+        )
+
     def write(self, path: Path) -> None:
         """Save the checkpoint, replacing the file in one step."""
+        certificates = [*self.certificates, *(bound.certificate for bound in self.bounds)]
         data = {
             "format": FORMAT,
             "version": VERSION,
             "model": model_data(self.model),
             "question": encoding.encode_question(self.question),
-            "max_sites": self.max_sites,
+            "max_sites": self.max_sites and int(self.max_sites),
             "searched": self.searched,
             "orderings": list(map(encoding.encode_ordering, self.orderings)),
             "lessons": [_encode_lesson(*lesson) for lesson in self.lessons],
-            "certificates": list(map(encoding.encode_certificate, self.certificates)),
+            "certificates": list(map(encoding.encode_certificate, certificates)),
         }
-        encoding.write_atomically(path, encoding.dumps(data))
+        encoding.write_atomically(path, encoding.dumps(data | {"checksum": _checksum(data)}))
 
     @classmethod
     def from_dict(cls, data: Any, source: str) -> Checkpoint:
@@ -64,15 +88,54 @@ class Checkpoint:
             orderings = tuple(map(encoding.decode_ordering, data["orderings"]))
             for ordering in orderings:
                 ordering.validate(model.lattice)
-            return cls(
-                model,
-                encoding.decode_question(data["question"], len(model.lattice.names)),
-                data["max_sites"],
-                orderings,
-                tuple(map(encoding.decode_certificate, data["certificates"])),
-                tuple(_decode_lesson(entry, model) for entry in data["lessons"]),
-                tuple((a, b) for a, b in encoding.integers(data["searched"], 2, 2).tolist()),
+            question = encoding.decode_question(data["question"], len(model.lattice.names))
+            certificates = tuple(map(encoding.decode_certificate, data["certificates"]))
+            saved = cls(model, question, None, orderings, certificates)
+            if data.get("checksum") != _checksum(data):  # the rest can only be taken on trust
+                warnings.warn(
+                    f"{source} has changed since it was written. Its states and certificates are "
+                    "checked and used, and the rest of its work is done again.",
+                    stacklevel=2,
+                )
+                return saved
+            return replace(
+                saved,
+                max_sites=data["max_sites"] and encoding.integer(data["max_sites"]),
+                lessons=tuple(_decode_lesson(entry, model) for entry in data["lessons"]),
+                searched=tuple(map(tuple, encoding.integers(data["searched"], 2, 2).tolist())),
             )
+
+
+class CheckpointFile:
+    """Keeps a file, if there is one, up to date with a search."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path, self._due, self._failing = path, math.inf, False
+
+    def begin(self, checkpoint: Checkpoint) -> None:
+        """Write it for the first time. Failure is an error here, where no work is lost by it."""
+        if self._path:
+            checkpoint.write(self._path)
+            self._due = time.monotonic() + _SAVE_EVERY / 4
+
+    def save(self, checkpoint: Callable[[], Checkpoint], now: bool = False) -> None:
+        """Write it if that is due. Failure is a warning, since the search is worth more."""
+        start = time.monotonic()
+        if self._path is None or not (now or start >= self._due):
+            return
+        try:
+            checkpoint().write(self._path)
+            self._failing = False
+        except (InputError, OSError) as error:
+            if not self._failing:
+                warnings.warn(f"{error} The search goes on, and will try again.", stacklevel=2)
+            self._failing = True
+        self._due = start + max(_SAVE_EVERY, 30 * (time.monotonic() - start))
+
+
+def _checksum(data: dict[str, Any]) -> str:
+    content = {key: value for key, value in data.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def _encode_lesson(potentials: np.ndarray, progress: Progress) -> dict[str, Any]:

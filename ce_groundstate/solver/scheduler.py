@@ -115,17 +115,21 @@ class Scheduler:
         self._follow()
 
     def resume(self, saved: Checkpoint) -> None:
-        """Start from an earlier run on the same lattice. Its certificates are checked again."""
+        """Start from what `resume.restored` found to hold for this model and question."""
+        # Whatever an earlier run had time to build is taken in, however short this one is.
+        hull, floor = self.frontier.hull, self.floor
+        patience, floor._patience = floor._patience, math.inf
+        if hull:
+            hull.patience = math.inf
         self.offer(saved.orderings)
-        same, most = saved.model == self.model, self.frontier.max_sites
-        self._lessons += [(mu, p if same else p.inherited()) for mu, p in saved.lessons]
-        if same and self.bounded:
-            self._unchecked += [c for c in saved.certificates if c.supercell is None]
-        roomy = most is None or most >= (saved.max_sites or math.inf)
-        if same and roomy and saved.question == self.question and not self.frontier.saturated:
-            self.cells.exact.skip_to(max(saved.searched[0], self.cells.exact.done))
-            if most == saved.max_sites:
-                self.cells.explored.skip_to(saved.searched[1])
+        if self.bounded:
+            self._accept([b for b in saved.bounds if b.certificate.supercell is None])
+        floor._patience = patience
+        if hull:
+            hull.patience = patience
+        self._lessons += saved.lessons
+        self.cells.exact.skip_to(saved.searched[0])
+        self.cells.explored.skip_to(saved.searched[1])
 
     def checkpoint(self) -> Checkpoint:
         """All that `resume` needs."""
@@ -142,7 +146,8 @@ class Scheduler:
             self.question,
             frontier.max_sites,
             tuple(dict.fromkeys(orderings)),
-            (*(b.certificate for b in self.floor.bounds), *self._unchecked, *self._checking),
+            (),
+            tuple(self.floor.bounds),
             tuple([*self._lessons, *lessons][-len(efforts) - 4 :]),
             (self.cells.exact.done, self.cells.explored.done),
         )

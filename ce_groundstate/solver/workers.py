@@ -1,27 +1,28 @@
-"""Running jobs on threads or on a user's executor, and stopping them on a signal."""
+"""Running jobs on threads or on a user's executor."""
 
 from __future__ import annotations
 
-import signal
+import atexit
+import os
 import threading
+import time
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    wait,
-)
-from contextlib import contextmanager
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from ..budget import Budget
+from .. import __version__
+from ..budget import Budget, available_cores, succeeded
 from .jobs import timed
+from .warm_up import warm_up
+
+Answer = TypeVar("Answer")
 
 _ATTEMPTS = 3
+_THREAD_NAME = "ce-groundstate"
+_EXIT_PATIENCE = 0.3  # seconds
 
 
 @dataclass(eq=False)
@@ -39,57 +40,61 @@ class Workers:
     """Keeps up to `count` jobs running.
 
     Without an executor they run on threads, which is enough because the kernels and the linear
-    algebra release the interpreter. These are daemons, so that a job is never waited for.
+    algebra release the interpreter. An executor's workers may still be queued or compiling, so
+    until the first of them answers, one job at a time runs here.
     """
 
     def __init__(self, count: int, executor: Executor | None) -> None:
         self.count, self.executor = count, executor
         self.running: dict[Future[Any], Job] = {}
+        self._waking: list[Future[None]] = []
+        self._awake = False
 
     @property
     def idle(self) -> bool:
         """Whether another job can start."""
-        return len(self.running) < self.count
+        return len(self.running) < (self.count if self._awake or not self.executor else 1)
+
+    def wake(self) -> None:
+        """Have the executor's workers load or compile the kernels."""
+        try:
+            for n in range(self.count):
+                if self.executor:
+                    self._waking.append(self.executor.submit(_get_ready, __version__, n))
+        except Exception as error:  # each executor has its own
+            self._dismiss(error)
 
     def start(self, job: Job) -> None:
         """Start a job."""
-        call: tuple[Any, ...] = (job.function, *job.arguments, job.budget)
+        call = partial(_perform, os.getpid(), job.function, *job.arguments, job.budget)
         job.attempts += 1
-        if self.executor is not None and job.attempts <= _ATTEMPTS:
+        if self.executor and self._awake and job.attempts <= _ATTEMPTS:
             try:
-                self.running[self.executor.submit(timed, *call)] = job
+                self.running[self.executor.submit(call)] = job
                 return
-            except (BrokenExecutor, RuntimeError) as error:
-                warnings.warn(f"The executor failed ({error}). Going on without it.", stacklevel=2)
-                self.executor = None
+            except Exception as error:
+                self._dismiss(error)
         job.attempts = _ATTEMPTS + 1
-        future: Future[Any] = Future()
-        future.set_running_or_notify_cancel()
-
-        def run() -> None:
-            try:
-                future.set_result(timed(*call))
-            except BaseException as error:
-                future.set_exception(error)
-
-        self.running[future] = job
-        threading.Thread(target=run, daemon=True).start()
+        self.running[in_background(call)] = job
 
     def collect(self, seconds: float) -> None:
         """Wait up to this long for jobs to end, and pass their answers on.
 
         A job that an executor lost is run again, in the end here, where a real fault will show.
         """
-        for future in wait(self.running, seconds, FIRST_COMPLETED).done:
+        if not any(future.cancelled() for future in self.running):  # `wait` overlooks those
+            wait(self.running, seconds, FIRST_COMPLETED)
+        for future in [future for future in self.running if future.done()]:
             job = self.running.pop(future)
-            try:
-                answer = future.result()
-            except (Exception, CancelledError):
-                if job.attempts > _ATTEMPTS:
-                    raise
-                self.start(job)
+            if succeeded(future) or job.attempts > _ATTEMPTS:
+                job.then(*future.result())
             else:
-                job.then(*answer)
+                self.start(job)
+        if self.executor and not self._awake:
+            self._awake = any(map(succeeded, self._waking))
+            if not self._awake and self._waking and all(f.done() for f in self._waking):
+                first = self._waking[0]
+                self._dismiss("its jobs were cancelled" if first.cancelled() else first.exception())
 
     def abandon(self) -> None:
         """Tell every running job to stop."""
@@ -98,27 +103,52 @@ class Workers:
             future.cancel()
         self.running.clear()
 
+    def close(self) -> None:
+        """Leave nothing of ours queued on the executor."""
+        for future in self._waking:
+            future.cancel()
 
-@contextmanager
-def stop_on_signals(budget: Budget) -> Iterator[None]:
-    """Let Ctrl-C, a Jupyter interrupt or SIGTERM spend the budget. A second one acts as usual."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    before = {number: h for number, h in before.items() if h not in (None, signal.SIG_IGN)}
+    def _dismiss(self, cause: object) -> None:
+        warnings.warn(f"The executor failed ({cause}). Going on without it.", stacklevel=2)
+        self.executor, self.count = None, min(self.count, available_cores())
 
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
-    def stop(*_: object) -> None:
-        budget.cancel()
-        restore()
+def _get_ready(version: str, _: int) -> None:
+    """The number keeps Dask from merging the calls into one."""
+    if version != __version__:
+        raise RuntimeError(f"a worker has ce-groundstate {__version__}, not {version}")
+    warm_up()
 
-    for number in before:
-        signal.signal(number, stop)
-    try:
-        yield
-    finally:
-        restore()
+
+def _perform(home: int, function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A job's answer, and the seconds it took apart from compiling."""
+    if os.getpid() != home:
+        warm_up()
+        return timed(function, *arguments)
+    # BLAS is limited already. A job that outlived the run would restore that limit for good.
+    start = time.monotonic()
+    return function(*arguments), time.monotonic() - start
+
+
+def in_background(work: Callable[[], Answer]) -> Future[Answer]:
+    """Start work on a daemon thread, which need never be waited for."""
+    future: Future[Answer] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
+    return future
+
+
+@atexit.register
+def _let_threads_end() -> None:
+    """Give stopped jobs a moment to leave compiled code before Python takes it apart."""
+    end = time.monotonic() + _EXIT_PATIENCE
+    for thread in threading.enumerate():
+        if thread.name == _THREAD_NAME:
+            thread.join(max(end - time.monotonic(), 0.0))

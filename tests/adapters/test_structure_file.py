@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from pymatgen.core import Structure
 
+import ce_groundstate as cg
 from ce_groundstate.adapters.load import load_structure
+from ce_groundstate.cli import main
 from ce_groundstate.exceptions import InputError
+from tests.output.textbook import charged
 
 CELL = "3.0 0.0 0.0\n0.0 4.0 0.0\n0.0 0.0 5.0\n"
 STRUCTURE = Structure(np.diag([3.0, 4.0, 5.0]), ["Ti", "O"], [[0, 0, 0], [0.5, 0.25, 0.1]])
@@ -85,3 +88,23 @@ def test_no_module_that_a_file_names_is_imported(tmp_path, monkeypatch):
     (tmp_path / "a.json").write_text(json.dumps(data))
     check(load_structure(tmp_path / "a.json"))
     assert "named_by_a_file" not in sys.modules
+
+
+def test_our_poscar_of_a_mixed_valence_state_has_its_energy(tmp_path, capsys):
+    model = charged()
+    model.save(tmp_path / "model.json")
+    hull = cg.find_hull(model, time_limit=10, max_sites=4, workers=1)
+    paths = sorted(path for path in hull.write(tmp_path, formats="vasp") if path.suffix == ".vasp")
+    assert {"Ni3+", "Ni4+"} <= set(paths[1].read_text().split())
+    for path, state in zip(paths, hull.states, strict=True):
+        assert main(["energy", str(tmp_path / "model.json"), str(path), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["energy"] == pytest.approx(state.energy)
+
+
+@pytest.mark.parametrize(
+    ("label", "species"),
+    [("O2-", "O2-"), ("T T F O-", "O-"), ("O1", "O"), ("Ti4+", "O"), ("Os2+", "O"), ("O.+", "O")],
+)
+def test_a_poscars_label_counts_only_if_it_is_a_species_of_that_element(tmp_path, label, species):
+    (tmp_path / "POSCAR").write_text(POSCAR.replace("0.1\n", f"0.1 {label}\n"))
+    assert str(load_structure(tmp_path / "POSCAR")[1].specie) == species

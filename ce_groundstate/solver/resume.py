@@ -1,0 +1,99 @@
+"""Going on from earlier runs: reading what they saved, and deciding what of it still holds."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from os import PathLike
+from os.path import expanduser
+from pathlib import Path
+
+from .. import result_file
+from ..adapters.text import read_json
+from ..budget import Budget
+from ..exceptions import InputError
+from ..model.composition import neutrality
+from ..model.hamiltonian import Hamiltonian
+from ..model.question import Question
+from ..proof.certificate import Certificate
+from ..result import GroundState, Result
+from .checkpoint import Checkpoint
+from .jobs import stamped
+
+
+def read_earlier(
+    model: Hamiltonian, resume: Result | str | PathLike[str] | None, checkpoint: Path | None
+) -> list[Checkpoint]:
+    """What there is to go on from."""
+    found = {}
+    if isinstance(resume, Result):
+        found["The result to resume"] = _left_by(resume)
+    elif resume is not None:
+        name = str(result_file.result_path(expanduser(resume)))
+        data = read_json(name)
+        if isinstance(data, dict) and data.get("format") == result_file.FORMAT:
+            found[name] = _left_by(result_file.decode(data, name))
+        else:
+            found[name] = Checkpoint.from_dict(data, name)
+    if checkpoint and checkpoint.exists():  # it will be overwritten, so no other format will do
+        found[str(checkpoint)] = Checkpoint.from_dict(read_json(checkpoint), str(checkpoint))
+    for name, saved in found.items():
+        if saved.model.lattice != model.lattice:
+            raise InputError(
+                f"{name} is for another lattice than this model's, so the search cannot go on "
+                "from it. Choose another file, or leave it out to start afresh."
+            )
+    return list(found.values())
+
+
+def _left_by(result: Result) -> Checkpoint:
+    """A result from a file may have lost states to an edit, so its cells are searched again."""
+    if result.search_state is not None:
+        return result.search_state
+    singles = result.single_orderings if isinstance(result, GroundState) else ()
+    orderings = (*result.state_orderings, *result.end_members, *singles)
+    return Checkpoint(result.model, result.question, None, orderings, result.certificates)
+
+
+def restored(
+    model: Hamiltonian,
+    question: Question,
+    max_sites: int | None,
+    earlier: list[Checkpoint],
+    budget: Budget,
+) -> Checkpoint:
+    """All that holds for this model and question, with every certificate checked."""
+    start = Checkpoint(model, question, max_sites)
+    for saved in earlier:
+        same = saved.model == model
+        lessons = tuple((mu, p if same else p.inherited()) for mu, p in saved.lessons)
+        start = replace(start.adding(saved.orderings), lessons=start.lessons + lessons)
+        if not same:
+            continue
+        bounds = [bound for bound in saved.bounds if _applies(bound.certificate, saved, question)]
+        for certificate in saved.certificates:
+            if _applies(certificate, saved, question):
+                with suppress(ValueError, IndexError, ArithmeticError):  # it costs only time
+                    bounds.append(stamped(model, certificate, budget, question.constraints))
+        searched = tuple(map(max, start.searched, _searched(saved, question, max_sites)))
+        start = replace(start.adding(bounds=bounds), searched=searched)
+    return start
+
+
+def _applies(certificate: Certificate, saved: Checkpoint, question: Question) -> bool:
+    if certificate.supercell is not None:
+        return saved.question == question and certificate.supercell == question.supercell
+    return not saved.model.ewald or neutrality(saved.model.lattice) in question.constraints
+
+
+def _searched(
+    saved: Checkpoint, question: Question, max_sites: int | None
+) -> tuple[tuple[int, int], ...]:
+    """A search keeps only what its own question needs, so it stands in for no other."""
+    if replace(saved.question, supercell=question.supercell) != question:
+        return (0, 0), (0, 0)
+    if max_sites == saved.max_sites:
+        return saved.searched
+    roomier = (max_sites or math.inf) > (saved.max_sites or math.inf)
+    return saved.searched[0] if roomier else (0, 0), (0, 0)

@@ -1,0 +1,64 @@
+"""Models for the tests of long runs, and searches in a process of their own."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from functools import cache
+
+import ce_groundstate as cg
+from tests.models import shell_model
+from tests.reference import REPOSITORY
+
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(REPOSITORY)}
+
+
+def staircase(third=0.1):
+    """13 ground states, proven in about a second."""
+    return shell_model("triangular", [1, 0.3, third])
+
+
+@cache
+def staircase_hull():
+    hull = cg.find_hull(staircase(), time_limit=30, workers=1)
+    assert hull.proven and len(hull.states) == 13
+    return hull
+
+
+def frustrated():
+    """Far from proven in the seconds that a test gives it."""
+    return shell_model("fcc", [1, 0.55, 0.3, 0.23, 0.14, 0.11])
+
+
+def points(result):
+    """Compositions and energies, since two orderings of one composition may tie."""
+    lattice = result.model.lattice
+    return [(s.ordering.fractions(lattice), round(s.energy, 9), s.sites) for s in result.states]
+
+
+def wait_until(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.01)
+
+
+@contextmanager
+def python(code, **options):
+    """A process that has `cg` and the models above, and does not outlive the test."""
+    preamble = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import ce_groundstate as cg\nfrom tests.solver.long_runs import frustrated, staircase\n"
+    )
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    command = [sys.executable, "-c", preamble + code]
+    with subprocess.Popen(
+        command, env=ENVIRONMENT, text=True, start_new_session=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)

@@ -1,0 +1,183 @@
+"""Where the jobs run changes how long a search takes, and nothing else."""
+
+import multiprocessing
+import operator
+import os
+import pickle
+import signal
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import ce_groundstate as cg
+from ce_groundstate import budget
+from ce_groundstate.budget import Budget, OutOfTime, succeeded
+from ce_groundstate.minimize import scan
+from ce_groundstate.solver import workers
+from tests.models import shell_model
+from tests.solver.long_runs import frustrated, points, staircase, staircase_hull, wait_until
+
+
+class Watched(Executor):
+    """Records what an executor is given, and can act when it is given its nth piece of work."""
+
+    def __init__(self, executor, at=None, action=None):
+        self.executor, self.at, self.action, self.futures = executor, at, action, []
+
+    def submit(self, function, *arguments):
+        future = self.executor.submit(function, *arguments)
+        if arguments:  # a call to get ready; these small searches could end before it does
+            future.exception(timeout=120)
+            return future
+        self.futures.append(future)
+        if len(self.futures) == self.at:
+            self.action()
+        return future
+
+    @property
+    def answered(self):
+        return sum(map(succeeded, self.futures))
+
+
+class Silent(Executor):
+    """Workers that are still in the queue, or still compiling."""
+
+    def __init__(self):
+        self.futures = []
+
+    def submit(self, *_):
+        self.futures.append(Future())
+        return self.futures[-1]
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def assert_same_hull(**options):
+    hull = cg.find_hull(staircase(), time_limit=60, workers=2, **options)
+    assert hull.proven and points(hull) == points(staircase_hull())
+
+
+def assert_proves_a_chain(executor):
+    hull = cg.find_hull(shell_model("chain", [1, 0.25]), time_limit=60, executor=executor)
+    assert hull.proven and len(hull.states) == 5
+
+
+def test_two_threads():
+    assert_same_hull()
+
+
+def test_a_process_pool_and_then_one_that_breaks():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same_hull(executor=(executor := Watched(pool)))
+        assert executor.answered > 5
+        kill = partial(os.kill, pool.submit(os.getpid).result(), signal.SIGKILL)
+        with pytest.warns(UserWarning, match="The executor failed"):
+            assert_same_hull(executor=Watched(pool, 3, kill))
+
+
+def test_dask(client):
+    assert_same_hull(executor=(executor := Watched(client.get_executor())))
+    assert executor.answered > 5
+
+
+def test_a_supercell_is_shared_by_subtree(client, monkeypatch):
+    monkeypatch.setattr(budget, "_BATCH_SECONDS", 0.01)
+    question = {"supercell": [5, 7, 1], "composition": {"Au": "2/5"}, "time_limit": 60}
+    alone = cg.find_ground_state(staircase(), workers=1, **question)
+    executor = Watched(client.get_executor())
+    shared = cg.find_ground_state(staircase(), workers=2, executor=executor, **question)
+    assert shared.proven and shared.certificates[0].supercell
+    assert shared.energy == pytest.approx(alone.energy, abs=1e-12)
+    assert executor.answered > 2
+
+
+def test_a_killed_dask_worker_costs_only_time(client):
+    victim, pid = client.run(os.getpid).popitem()
+    kill = partial(os.kill, pid, signal.SIGKILL)
+    assert_same_hull(executor=Watched(client.get_executor(pure=False), 4, kill))
+    wait_until(lambda: victim not in client.nthreads(), 20)
+
+
+@pytest.mark.parametrize("loss", [OSError(), KeyboardInterrupt(), None])
+def test_lost_jobs_are_run_here(loss):
+    class Losing(Executor):
+        def submit(self, _, *arguments):
+            future = Future()
+            if arguments:
+                future.set_result(None)
+            elif loss is None:
+                future.cancel()
+            else:
+                future.set_exception(loss)
+            return future
+
+    assert_proves_a_chain(Losing())
+
+
+def test_workers_that_never_answer_do_not_hold_up_the_search():
+    assert_proves_a_chain(executor := Silent())
+    assert executor.futures and all(future.cancelled() for future in executor.futures)
+
+
+def test_workers_of_another_version_are_not_used():
+    class Older(ThreadPoolExecutor):
+        def submit(self, function, _, n):
+            return super().submit(function, "0.0.1", n)
+
+    with Older(1) as executor, pytest.warns(UserWarning, match="a worker has .* not 0.0.1"):
+        assert_proves_a_chain(executor)
+
+
+def test_a_fault_in_a_job_is_not_hidden():
+    def fail(_):
+        raise ZeroDivisionError
+
+    with ThreadPoolExecutor(1) as executor:
+        crew = workers.Workers(1, executor)
+        crew.start(workers.Job(fail, (), Budget(), pytest.fail))
+        with pytest.raises(ZeroDivisionError):
+            while crew.running:
+                crew.collect(1)
+
+
+def test_the_users_blas_threads_are_left_as_they_were():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        cg.find_hull(frustrated(), time_limit=0.3, workers=2)
+        time.sleep(0.3)
+        assert threadpool_info()[: len(before)] == before
+
+
+def test_a_client_is_not_an_executor():
+    with pytest.raises(cg.InputError, match=r"executor is a str.*get_executor"):
+        cg.find_hull(staircase(), executor="client")
+
+
+@pytest.mark.parametrize("kind", ["threads", "executor", "silent", "closed"])
+def test_map_gives_every_answer_in_order(kind, monkeypatch):
+    monkeypatch.setattr(budget, "_BATCH_SECONDS", 1e-4)
+    monkeypatch.setattr(budget, "_PATIENCE", 0.1)
+    with ThreadPoolExecutor(2) as pool:
+        if kind == "closed":
+            pool.shutdown()
+        shared = Budget(30, 2, {"threads": None, "silent": Silent()}.get(kind, pool))
+        assert list(shared.map(operator.neg, range(2000))) == [-n for n in range(2000)]
+        shared.cancel()
+        with pytest.raises(OutOfTime):
+            list(shared.map(operator.neg, range(2000)))
+
+
+def test_a_kernel_travels_by_name():
+    assert len(pickle.dumps(budget._by_name(partial(scan._scan, 1)))) < 300

@@ -1,0 +1,115 @@
+"""Every code sample in the README, the docs and the public docstrings runs.
+
+A fence's language says what happens to it:
+
+``python``
+    Runs. A page's blocks share one namespace and one scratch folder.
+``sh``
+    Each ``ce-groundstate`` command runs there too, in page order. The only others allowed are
+    ``pip install`` and ``pytest``, which test_install.py and .ci/run cover.
+``bash``
+    Cannot run in a test, because it needs a cluster, the reader's own files or a long time.
+``text``, ``json``, ``math``, ``bibtex``
+    Is not code.
+"""
+
+import doctest
+import re
+import shlex
+
+import matplotlib.pyplot as plt
+import pytest
+
+import ce_groundstate as cg
+from ce_groundstate.cli import main
+from tests.reference import REPOSITORY
+
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+LANGUAGES = ("python", "sh", "bash", "text", "json", "math", "bibtex")
+FENCE = re.compile(r"([ \t>]*)(```+|~~~+)(.*)")
+
+
+def fences(text):
+    """The language, the first line's number and the content of each fenced block."""
+    lines = enumerate(text.splitlines(), start=1)
+    for number, line in lines:
+        if match := FENCE.fullmatch(line):
+            indent, mark, language = match.groups()
+            assert language in LANGUAGES, f"line {number}: label the fence as one of {LANGUAGES}"
+            content = []
+            for _, inner in lines:
+                if inner[len(indent) :].strip() == mark:
+                    break
+                content.append(inner[len(indent) :])
+            else:
+                raise AssertionError(f"line {number}: the fence is not closed")
+            yield language, number + 1, "\n".join(content)
+
+
+def commands(script):
+    """The arguments of each ce-groundstate command."""
+    for command in re.split(r"\n|&&", script.replace("\\\n", " ")):
+        words = shlex.split(command, comments=True)
+        if words[:1] == ["ce-groundstate"]:
+            yield words[1:]
+        elif words and words[0] != "pytest" and words[:2] != ["pip", "install"]:
+            raise AssertionError(f"No test runs {command!r}. Put it in a bash fence.")
+
+
+def status(arguments):
+    try:
+        return main(arguments)
+    except SystemExit as stop:  # --help and --version
+        return stop.code
+
+
+def run(text, name):
+    namespace = {"__name__": "__main__"}
+    for language, number, content in list(fences(text)):
+        if language == "python":
+            exec(compile("\n" * (number - 1) + content, name, "exec"), namespace)
+        elif language == "sh":
+            for arguments in commands(content):
+                assert status(arguments) == 0, f"{name}, line {number}: {shlex.join(arguments)}"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    run(page.read_text("utf-8"), str(page))
+
+
+DOCSTRINGS = [
+    test
+    for name, thing in [("ce_groundstate", cg), *((n, getattr(cg, n)) for n in cg.__all__)]
+    for test in doctest.DocTestFinder(recurse=thing is not cg).find(thing, name)
+    if test.examples
+]
+
+
+@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)
+def test_docstring(docstring):
+    assert not doctest.DocTestRunner().run(docstring).failed
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("```\nx = 1\n```", "label the fence"),
+        ("~~~py\nx = 1\n~~~", "label the fence"),
+        ("```python\nx = 1", "not closed"),
+        ("1. Then:\n   ```python\n   assert False, 'ran'\n   ```", "ran"),
+        ("```sh\npython fit.py\n```", "No test runs"),
+        ("```sh\npip install . && ce-groundstate verify \\\n  nothing\n```", "verify nothing"),
+    ],
+)
+def test_no_sample_is_passed_over(text, message):
+    with pytest.raises(AssertionError, match=message):
+        run(text, "page.md")
