@@ -86,17 +86,19 @@ def all_supercells(dimension, most):
                 yield ((a, 0, 0), (b, c, 0), (d, e, f))
 
 
-def table_energies(lattice, tables, supercell):
-    """Every configuration of a supercell and its energy per site, straight from the tables."""
-    inverse = np.linalg.inv(supercell)
+def table_energies(lattice, tables, supercell, configurations=None):
+    """Configurations of a supercell (all, by default) and their energies per site, by the tables."""
     cells = list(product(*(range(supercell[n][n]) for n in range(3))))
+    adjugate = np.rint(np.linalg.inv(supercell) * len(cells)).astype(int)
 
     def wrapped(cell):
-        return tuple(np.round(np.dot(cell, inverse) % 1, 6) % 1)
+        return tuple((np.dot(cell, adjugate) % len(cells)).tolist())
 
     index = {wrapped(cell): n for n, cell in enumerate(cells)}
     radices = [len(names) for names in lattice.species] * len(cells)
-    configurations = np.indices(radices).reshape(len(radices), -1).T
+    if configurations is None:
+        configurations = np.indices(radices).reshape(len(radices), -1).T
+    configurations = np.array(configurations)
     energies = np.zeros(len(configurations))
     for cell, (sites, table) in product(cells, tables):
         columns = [index[wrapped(np.add(cell, s[:3]))] * lattice.size + s[3] for s in sites]
@@ -104,10 +106,10 @@ def table_energies(lattice, tables, supercell):
     return configurations, energies / len(radices)
 
 
-def brute_force(lattice, tables, dimension, most):
-    """The lowest energy at each composition among all supercells of up to `most` cells."""
+def brute_force(lattice, tables, dimension=3, most=1, only=None):
+    """The lowest energy at each composition in all supercells of up to `most` cells, or one."""
     best = {}
-    for supercell in all_supercells(dimension, most):
+    for supercell in all_supercells(dimension, most) if only is None else [only]:
         configurations, energies = table_energies(lattice, tables, supercell)
         sites = configurations.shape[1]
         names = lattice.name_index[np.arange(sites) % lattice.size, configurations]

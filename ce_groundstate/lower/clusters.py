@@ -14,9 +14,10 @@ import numpy as np
 from numba import njit
 
 from ..budget import Budget
+from ..model.factors import mean_squares
 from ..model.hamiltonian import Hamiltonian
 from .block import Block
-from .orbits import keys_of_terms, mean_squares
+from .orbits import keys_of_terms
 
 _MOST_CANDIDATES = 2_500_000
 _MOST_WORK = 2e9  # multiplications in one search

@@ -1,4 +1,4 @@
-"""Monomials as arrays of factors (term, factor, 5), padded with site function 0."""
+"""Orbits of monomials, given as arrays of factors, and their placements in a set of sites."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ import numpy as np
 from numba import njit
 
 from ..minimize.polynomial import first_variables
-from ..model.basis import site_functions
+from ..model.factors import DIGITS
 from ..model.geometry import locate
 from ..model.symmetry import Operation
-
-_DIGITS = 1 << np.array([48, 36, 24, 8, 0])  # packs a factor into one integer
 
 
 def variables_of(sites: np.ndarray, radices: np.ndarray) -> np.ndarray:
@@ -29,39 +27,6 @@ def move_variables(permutations: np.ndarray, radices: np.ndarray) -> np.ndarray:
     site = np.repeat(np.arange(len(radices)), radices - 1)
     moved = first[permutations[:, site]] + np.arange(first[-1]) - first[site]
     return np.column_stack([moved, np.full(len(moved), first[-1])])
-
-
-def widen(factors: np.ndarray, order: int) -> np.ndarray:
-    """The same monomials, padded to at least `order` factors."""
-    return np.pad(factors, ((0, 0), (0, max(0, order - factors.shape[1])), (0, 0)))
-
-
-def stack(*groups: np.ndarray) -> np.ndarray:
-    """Arrays of monomials joined into one."""
-    order = max(group.shape[1] for group in groups)
-    return np.concatenate([widen(group, order) for group in groups])
-
-
-def orders(factors: np.ndarray) -> np.ndarray:
-    """The number of sites of each monomial."""
-    return np.count_nonzero(factors[..., 4], axis=1)
-
-
-def mean_squares(factors: np.ndarray, radices: np.ndarray) -> np.ndarray:
-    """The mean square of each monomial over all configurations."""
-    a = factors[..., 4]
-    return np.where(a > 0, a * (a + 1) / radices[factors[..., 3]], 1.0).prod(axis=1)
-
-
-def largest_values(factors: np.ndarray) -> np.ndarray:
-    """The largest absolute value of each monomial."""
-    return np.maximum(factors[..., 4], 1).prod(axis=1)
-
-
-def function_values(factors: np.ndarray, species: np.ndarray) -> np.ndarray:
-    """The value of factors (..., 5) at species indices of the same shape."""
-    radix = int(max(factors[..., 4].max(), species.max())) + 1
-    return site_functions(radix)[factors[..., 4], species]
 
 
 def images(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarray:
@@ -87,7 +52,7 @@ def orbit_keys(factors: np.ndarray, operations: Sequence[Operation]) -> np.ndarr
     checker matches monomials exactly.
     """
     flat = factors.reshape(-1, 5)
-    _, first, terms = np.unique(flat @ _DIGITS, return_index=True, return_inverse=True)
+    _, first, terms = np.unique(flat @ DIGITS, return_index=True, return_inverse=True)
     return keys_of_terms(terms.reshape(factors.shape[:2]), flat[first], operations)
 
 
@@ -95,7 +60,7 @@ def keys_of_terms(
     terms: np.ndarray, variables: np.ndarray, operations: Sequence[Operation]
 ) -> np.ndarray:
     """`orbit_keys` of ``variables[terms]``."""
-    codes = np.where(variables[:, 4], images(variables, operations) @ _DIGITS, 0)
+    codes = np.where(variables[:, 4], images(variables, operations) @ DIGITS, 0)
     return _least_hashes(np.ascontiguousarray(terms, dtype=np.int64), codes)
 
 
@@ -153,7 +118,7 @@ def stabiliser(
     moved = images(sites, operations)
     moved[..., :3] += sites[:, :3].min(axis=0) - moved[..., :3].min(axis=1, keepdims=True)
     shapes = {
-        row.tobytes(): op for row, op in zip(np.sort(moved @ _DIGITS[:4]), operations, strict=True)
+        row.tobytes(): op for row, op in zip(np.sort(moved @ DIGITS[:4]), operations, strict=True)
     }
     found = locate(sites, moved)
     permutations = dict.fromkeys(map(tuple, found[(found >= 0).all(axis=1)].tolist()))

@@ -15,13 +15,14 @@ from typing import Literal
 import numpy as np
 
 from ..budget import Budget
+from ..model.factors import mean_squares, orders, stack
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..proof.certificate import Certificate
 from . import interior
 from .block import Block, TooLarge
 from .clusters import inconsistent_clusters
-from .orbits import mean_squares, orbit_keys, orders, placements, stack, whole_orbits
+from .orbits import orbit_keys, placements, whole_orbits
 from .pool import Pools
 from .shapes import uncovered
 from .spectral import spectral_part

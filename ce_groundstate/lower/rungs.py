@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.factors import orders
 from ..model.hamiltonian import Hamiltonian
-from .orbits import orders
 from .shapes import shapes
 
 _MOSTLY_PAIRS = 0.1  # the share of many-body terms up to which branch and bound has a chance
@@ -70,8 +70,8 @@ RUNGS = (
     Rung((7, 12), 150, 1),
     Rung((12, 17), 200, 2),
     Rung((17, 21.5), 350, 3),
-    Rung((21.5, 25), 600, 4),
-    Rung((33, 42), 0, 2, patience=2),
+    Rung((21.5, 25), 600, 4, 1.3),
+    Rung((33, 42), 0, 2, 1.3, patience=2),
     Rung((25, 28), 900, 4, 1.5),
     Rung((42, 56), 0, 2, 1.5, patience=20),
     Rung((28, 31), 1300, 4, 1.5),

@@ -9,9 +9,10 @@ from itertools import combinations
 
 import numpy as np
 
+from ..model.factors import mean_squares, orders
 from ..model.geometry import cartesian, sites_within
 from ..model.hamiltonian import Hamiltonian
-from .orbits import mean_squares, orbit_keys, orders, placements, stabiliser
+from .orbits import orbit_keys, placements, stabiliser
 
 MOST_BITS = 64
 """log2 of the number of configurations of the largest block."""

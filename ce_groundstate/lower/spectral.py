@@ -12,18 +12,10 @@ from functools import lru_cache
 import numpy as np
 
 from ..model.basis import expand_table, site_functions
+from ..model.factors import mean_squares, orders
 from ..model.hamiltonian import Hamiltonian
 from ..proof.certificate import Squares
-from .orbits import (
-    keys_of_terms,
-    mean_squares,
-    move_variables,
-    orbit_keys,
-    orders,
-    placements,
-    stabiliser,
-    variables_of,
-)
+from .orbits import keys_of_terms, move_variables, orbit_keys, placements, stabiliser, variables_of
 from .shapes import centres, nearest_sites
 
 _MOST_FLOPS = 1e9  # in one Newton step
@@ -91,17 +83,20 @@ def spectral_part(model: Hamiltonian, spare: float) -> SpectralPart:
     which, found = placements(pairs, sites)
     needs = np.full(len(keys), len(sites))
     np.minimum.at(needs, np.unique(keys, return_inverse=True)[1][which], found.max(axis=1) + 1)
-    wanted = spare * needs[: len(np.unique(keys))].max(initial=4)
+    needed = needs[: len(np.unique(keys))].max(initial=4)
 
     ends = np.append(np.flatnonzero(np.diff(distances) > 1e-3) + 1, len(sites))
     variables = np.cumsum(radices[sites[:, 3]] - 1)[ends - 1]
     per_cell = (radices - 1).sum() * 2 ** (model.dimension - 1)
     orbits = variables * per_cell / len(model.operations) * 3
     flops = 4 * orbits * (variables**3 / symmetry**1.5 + orbits * variables**2 / symmetry)
-    affordable = np.count_nonzero(
-        (flops <= _MOST_FLOPS * spare**2) & (variables <= _MOST_VARIABLES)
-    )
-    choice = min(int(np.searchsorted(ends, wanted)), max(int(affordable) - 1, 0))
+
+    def largest(wanted: float, most_flops: float) -> int:
+        affordable = np.count_nonzero((flops <= most_flops) & (variables <= _MOST_VARIABLES))
+        return min(int(np.searchsorted(ends, wanted)), max(int(affordable) - 1, 0))
+
+    # A pair left out is charged in full, so holding them all is worth far more than spare room.
+    choice = max(largest(needed, _MOST_FLOPS * spare**8), largest(spare * needed, _MOST_FLOPS))
     return SpectralPart(model, sites[: min(ends[choice], _MOST_VARIABLES)])
 
 

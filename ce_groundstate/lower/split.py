@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ..model.basis import dual_functions
+from ..model.factors import largest_values, orders, stack
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from .block import Block
 from .interior import Program
-from .orbits import largest_values, orbit_keys, orders, stack
+from .orbits import orbit_keys
 from .spectral import SpectralPart
 
 

@@ -7,19 +7,22 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 
 from ..exceptions import InputError
-from .basis import Monomial, anchor, expand_table, largest_value, site_functions
+from .basis import Monomial, expand_table, site_functions
 from .ewald import coulomb_energy, short_range_tables
+from .factors import DIGITS, as_factors, largest_values, orders
 from .geometry import embed
 from .lattice import Lattice, Site
 from .ordering import Ordering
 from .primitive import reduce_to_primitive
 from .symmetry import SYMMETRY_TOLERANCE, Operation, invariant_subgroup, space_group
+
+_MANY_TERMS = 100_000
 
 Table = tuple[Sequence[Site], np.ndarray]
 """A cluster's sites, and its energy in eV indexed by the species on each of them."""
@@ -59,11 +62,18 @@ class Hamiltonian:
         checked = (_checked(lattice, sites, table) for sites, table in tables)
         terms = _expand((s, table[np.ix_(*(picks[x[3]] for x in s))]) for s, table in checked)
         primitive, reduced = reduce_to_primitive(replace(lattice, species=tuple(aligned)), terms)
-        return cls(primitive, dict(reduced), float(ewald))
+        model = cls(primitive, dict(reduced), float(ewald))
+        if len(reduced) > _MANY_TERMS:  # seconds of work, better done now than within a time limit
+            _ = model.operations, model.scale, model._for_exact_sums
+        return model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hamiltonian) and (
-            (self.lattice, self.terms, self.ewald) == (other.lattice, other.terms, other.ewald)
+        return (
+            self is other
+            or isinstance(other, Hamiltonian)
+            and (
+                (self.lattice, self.terms, self.ewald) == (other.lattice, other.terms, other.ewald)
+            )
         )
 
     def __hash__(self) -> int:
@@ -72,7 +82,7 @@ class Hamiltonian:
     @cached_property
     def axes(self) -> tuple[bool, ...]:
         """The cell vectors along which sites interact. Only these are worth repeating."""
-        reached = tuple(any(f[n] for m in self.terms for f in m) for n in range(3))
+        reached = tuple(bool(self.factors[..., n].any()) for n in range(3))
         if self.ewald or not any(reached):
             return (True, True, True) if self.lattice.cell else (True, False, False)
         return reached
@@ -93,22 +103,19 @@ class Hamiltonian:
         # An Ewald energy follows the coordinates, so they must be symmetric themselves.
         crystal = space_group(self.geometry, 1e-5 if self.ewald else SYMMETRY_TOLERANCE)
         along_axes = dict.fromkeys(op.restricted(self.axes) for op in crystal)
-        return tuple(invariant_subgroup([op for op in along_axes if op], self.terms))
+        candidates = [operation for operation in along_axes if operation]
+        return tuple(invariant_subgroup(candidates, self.factors, self.coefficients))
 
     @cached_property
     def scale(self) -> float:
         """How far the interactions can move the energy, in eV per active site."""
-        spans = (abs(value) * largest_value(m) for m, value in self.terms.items() if len(m) > 1)
-        return (sum(spans) + abs(self.ewald)) / self.lattice.size
+        spans = np.abs(self.coefficients) * largest_values(self.factors)
+        return float(spans[orders(self.factors) > 1].sum() + abs(self.ewald)) / self.lattice.size
 
     @cached_property
     def factors(self) -> np.ndarray:
         """The monomials as one array (term, factor, 5), padded with site function 0."""
-        order = max(map(len, self.terms), default=0)
-        factors = np.zeros((len(self.terms), max(order, 1), 5), dtype=np.int64)
-        for row, monomial in zip(factors, self.terms, strict=True):
-            row[: len(monomial)] = np.reshape(monomial, (-1, 5))
-        return factors
+        return as_factors(self.terms)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -117,14 +124,14 @@ class Hamiltonian:
 
     def energy_of(self, ordering: Ordering) -> Fraction:
         """The energy in eV per active site. Only an Ewald term is subject to rounding."""
+        variables, columns, which, numerators, denominator = self._for_exact_sums
         functions = site_functions(int(self.lattice.radices.max()))
-        sums = np.zeros(len(self.terms), dtype=np.int64)
-        step = max(1, 2**20 // len(ordering.occupation))  # bounds the memory of a large cell
-        for start in range(0, len(sums), step):
-            factors = self.factors[start : start + step]
-            values = functions[factors[..., 4], ordering.translates(factors[..., :4])]
-            sums[start : start + step] = values.prod(axis=2).sum(axis=0)
-        numerators, denominator = self._integer_coefficients
+        values = functions[variables[:, 4], ordering.translates(variables[:, :4])].T.copy()
+        sums = np.zeros(len(numerators), dtype=np.int64)
+        step = max(1, 2**17 // values.shape[1])  # stays within the cache
+        for start in range(0, len(which), step):
+            products = reduce(np.multiply, (values[c[start : start + step]] for c in columns))
+            np.add.at(sums, which[start : start + step], products.sum(axis=1))
         total = sum(map(int.__mul__, numerators, sums.tolist()))
         energy = Fraction(total, denominator * len(ordering.occupation))
         if self.ewald:
@@ -132,10 +139,16 @@ class Hamiltonian:
         return energy
 
     @cached_property
-    def _integer_coefficients(self) -> tuple[list[int], int]:
-        ratios = [float(value).as_integer_ratio() for value in self.terms.values()]
+    def _for_exact_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int], int]:
+        """The distinct factors and coefficients, and which of them each term has."""
+        flat = self.factors.reshape(-1, 5)
+        _, first, columns = np.unique(flat @ DIGITS, return_index=True, return_inverse=True)
+        columns = columns.reshape(self.factors.shape[:2]).T.astype(np.int32, order="C")
+        distinct, which = np.unique(self.coefficients, return_inverse=True)
+        ratios = [value.as_integer_ratio() for value in distinct.tolist()]
         denominator = max((d for _, d in ratios), default=1)
-        return [n * (denominator // d) for n, d in ratios], denominator
+        numerators = [n * (denominator // d) for n, d in ratios]
+        return flat[first], columns, which, numerators, denominator
 
     def short_ranged(self, reach: float) -> Hamiltonian:
         """A model with no Ewald term that is nowhere above this one on neutral orderings.
@@ -148,6 +161,12 @@ class Hamiltonian:
         for monomial, value in _expand(short_range_tables(self.lattice, reach)).items():
             terms[monomial] += self.ewald * value
         return Hamiltonian(self.lattice, dict(terms))
+
+    def with_terms(self, terms: Mapping[Monomial, float]) -> Hamiltonian:
+        """Other terms with this model's symmetry, which rounding in them could otherwise cost."""
+        model = Hamiltonian(self.lattice, dict(terms))
+        model.__dict__.update(axes=self.axes, geometry=self.geometry, operations=self.operations)
+        return model
 
 
 def _checked(lattice: Lattice, sites: Sequence[Site], table: np.ndarray) -> Table:
@@ -169,8 +188,21 @@ def _expand(tables: Iterable[Table]) -> dict[Monomial, float]:
         coefficients = expand_table(table)
         # What the change of basis cannot tell from zero is its own rounding, not a term.
         noise = np.finfo(float).eps * np.abs(table).max() * (max(table.shape, default=0) > 2)
-        for index in np.argwhere(np.abs(coefficients) > noise).tolist():
-            monomial = anchor((*site, a) for site, a in zip(sites, index, strict=True) if a)
-            shares[monomial].append(float(coefficients[tuple(index)]))
+        kept = np.abs(coefficients) > noise
+        order = sorted(range(len(sites)), key=sites.__getitem__)
+        # choices[first][n][a] is site n's factor a in a monomial that begins with site `first`.
+        choices = [
+            [
+                [(i - x, j - y, k - z, p, a) for a in range(m)]
+                for (i, j, k, p), m in zip(sites, table.shape, strict=True)
+            ]
+            for x, y, z, _ in sites
+        ]
+        for index, value in zip(
+            np.argwhere(kept).tolist(), coefficients[kept].tolist(), strict=True
+        ):
+            present = [n for n in order if index[n]]
+            anchored = choices[present[0]] if present else []
+            shares[tuple([anchored[n][index[n]] for n in present])].append(value)
     terms = {m: math.fsum(shares[m]) for m in sorted(shares, key=lambda m: (len(m), m))}
     return {monomial: value for monomial, value in terms.items() if value}

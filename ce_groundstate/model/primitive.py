@@ -9,6 +9,7 @@ from itertools import permutations
 import numpy as np
 
 from .basis import Monomial, anchor
+from .factors import as_factors
 from .lattice import IDENTITY, Lattice
 from .ordering import hermite_normal_form
 from .symmetry import SYMMETRY_TOLERANCE, invariant_subgroup, space_group
@@ -36,7 +37,8 @@ def reduce_to_primitive(
     if lattice.size == 1:
         return lattice, terms
     shifts = [op for op in space_group(lattice) if op.rotation == IDENTITY]
-    shifts = invariant_subgroup(shifts, terms)
+    if len(shifts) > 1:
+        shifts = invariant_subgroup(shifts, as_factors(terms), np.array(list(terms.values())))
     count = len(shifts)
     if count == 1:
         return lattice, terms

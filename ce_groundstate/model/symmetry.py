@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .basis import Monomial, anchor, largest_value
+from .basis import Monomial, anchor
+from .factors import DIGITS, largest_values, orders
 from .lattice import IDENTITY, Lattice, Matrix, as_matrix
 
 SYMMETRY_TOLERANCE = 1e-2
@@ -44,6 +45,12 @@ class Operation:
             z += zx * i + zy * j + zz * k
             factors.append((x, y, z, q, a))
         return anchor(factors)
+
+    def then(self, other: Operation) -> Operation:
+        """This operation followed by another, up to a translation."""
+        images = other(np.array(self.images))
+        images[:, :3] -= images[0, :3]
+        return Operation(as_matrix(np.dot(other.rotation, self.rotation)), as_matrix(images))
 
     def restricted(self, axes: tuple[bool, ...]) -> Operation | None:
         """The operation along `axes` alone, up to a translation; None if it leaves them."""
@@ -90,34 +97,44 @@ def space_group(lattice: Lattice, tolerance: float = SYMMETRY_TOLERANCE) -> list
 
 
 def invariant_subgroup(
-    operations: list[Operation], terms: Mapping[Monomial, float]
+    operations: Sequence[Operation], factors: np.ndarray, coefficients: np.ndarray
 ) -> list[Operation]:
-    """The operations that leave a Hamiltonian unchanged, up to the rounding of its terms."""
-    scale = sum(abs(value) * largest_value(m) for m, value in terms.items() if m)
+    """The operations that leave a Hamiltonian unchanged, up to the rounding of its terms.
+
+    Only generators are tested, so the result is a group even if the symmetry is approximate.
+    """
+    sizes = coefficients * largest_values(factors)
+    scale = np.abs(sizes[orders(factors) > 0]).sum()
     # Far below the tolerance of a proof, which is charged for whatever asymmetry is let through.
-    allowed = min(1e-8, 1e-8 * scale) + 1e-14 * scale
-    changes = [_change(operation, terms, allowed) for operation in operations]
-    close = [op for op, change in zip(operations, changes, strict=True) if change <= allowed]
-    exact = [op for op, change in zip(operations, changes, strict=True) if change == 0]
-    return close if len(close) in (len(operations), len(exact)) or _is_group(close) else exact
+    allowed = min(3e-9, 3e-9 * scale) + 1e-14 * scale
+    own = _translation_keys(factors, operations[0])
+    by_key = np.argsort(own)
+    group, generators = {operations[0]}, []
+    for operation in operations:
+        if operation in group:
+            continue
+        for part in (slice(2000), slice(None)):  # most operations that fail do so at once
+            keys = _translation_keys(factors[part], operation)
+            at = by_key[np.searchsorted(own, keys, sorter=by_key) % max(len(own), 1)]
+            if np.abs(sizes[part] - sizes[at] * (own[at] == keys)).sum() > allowed:
+                break
+        else:
+            generators.append(operation)
+            new = set(group)
+            while new and len(group) <= len(operations):
+                new = {first.then(second) for first in new for second in generators} - group
+                group |= new
+    found = [operation for operation in operations if operation in group]
+    return found if len(found) == len(group) else found[:1]
 
 
-def _change(operation: Operation, terms: Mapping[Monomial, float], enough: float) -> float:
-    change = 0.0
-    for monomial, value in terms.items():
-        change += abs(terms.get(operation.move(monomial), 0.0) - value) * largest_value(monomial)
-        if change > enough:
-            break
-    return change
-
-
-def _is_group(operations: list[Operation]) -> bool:
-    members = set(operations)
-    for first in operations:
-        for second in operations:
-            images = second(np.array(first.images))
-            images[:, :3] -= images[0, :3]
-            rotation = np.dot(second.rotation, first.rotation)
-            if Operation(as_matrix(rotation), as_matrix(images)) not in members:
-                return False
-    return True
+def _translation_keys(factors: np.ndarray, operation: Operation) -> np.ndarray:
+    """A 64-bit hash of each monomial's image, which ignores translations."""
+    along = np.transpose(operation.rotation) @ DIGITS[:3]
+    codes = factors[..., :3] @ along + (operation.images @ DIGITS[:4])[factors[..., 3]]
+    real = factors[..., 4] > 0
+    first = codes.min(axis=1, where=real, initial=2**62, keepdims=True)
+    x = (codes + factors[..., 4] - (first >> 24 << 24)).astype(np.uint64)
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9  # splitmix64
+    x = (x ^ x >> 27) * 0x94D049BB133111EB
+    return (x ^ x >> 31).sum(axis=1, where=real)

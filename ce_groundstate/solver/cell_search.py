@@ -18,6 +18,7 @@ _FIRST_BITS = 8  # cells with up to 2^8 configurations are solved before anythin
 _CHEAP_BITS = 13  # up to here a scan is cheaper than tabu search
 _EXACT_BITS = 30
 _LAPS = 4
+_MOST_FOLDED_TERMS = 10_000_000  # bounds the memory of one supercell
 _MOST_FIELDS = 24  # chemical potentials at which one batch of cells is explored
 
 
@@ -87,6 +88,7 @@ class CellSearch:
         self.frontier, self.engine, model = frontier, engine, frontier.model
         size, self._bits = model.lattice.size, float(np.log2(model.lattice.radices).sum())
         last = (frontier.max_sites or max(_LARGEST_CELL[model.dimension - 1], 2 * size)) // size
+        last = min(last, max(1, _MOST_FOLDED_TERMS // max(len(model.terms), 1)))
         self.exact = CellQueue(model, min(last, int(_EXACT_BITS / self._bits)), 1)
         self.explored = CellQueue(model, last, _LAPS)
         self._generator = np.random.default_rng(0)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,7 @@ from ..model.ordering import Ordering
 from ..proof.certificate import Certificate
 from ..proof.check import Checked, check
 from ..upper.tiling import Tiles, tile
-
-_EWALD_SITES = 130  # in a ball whose diameter is the range of the pairs that stand in for Ewald
+from .finite_range import finite_range
 
 
 @cache
@@ -51,6 +50,8 @@ class Advance:
         The shortfall of each shape that raced.
     tiles
         Tiles that fill a patch but gave no `orderings` below the goal.
+    out_of_reach
+        The share of the gap that working on `finite_range`'s stand-in leaves open.
     stuck
         Whether neither new clusters nor a larger block raised the bound.
     loose
@@ -62,6 +63,7 @@ class Advance:
     races: dict[int, float] = field(default_factory=dict)
     orderings: list[tuple[float, Ordering]] = field(default_factory=list)
     tiles: Tiles | None = None
+    out_of_reach: float = 0.0
     stuck: bool = False
     loose: bool = False
 
@@ -82,14 +84,18 @@ def raise_bound(
     budget: Budget,
 ) -> Advance:
     """Climb for about `seconds`, checking each certificate and trying each set of tiles."""
-    finite, reach = _finite_range(model)
+    (finite, reach), level = finite_range(model), goal.level
+    if finite is not model:
+        excess = max(model.energy_of(state) - finite.energy_of(state) for state in goal.states)
+        goal = replace(goal, level=level - float(excess))
     climb, advance = Climb(finite, goal, progress, bound, standings, budget), Advance(progress)
     with suppress(OutOfTime):
         for news in climb.run(seconds):
             if isinstance(news, Certificate):
                 advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
-            elif not model.ewald and _try_tiles(model, goal, news, advance, climb.progress, budget):
+            elif finite is model and _try_tiles(model, goal, news, advance, climb.progress, budget):
                 break
+    advance.out_of_reach = level - goal.level
     advance.progress, advance.races = climb.progress, climb.shortfalls
     return advance
 
@@ -146,19 +152,7 @@ def recheck(model: Hamiltonian, certificate: Certificate, budget: Budget) -> lis
 
 def charged_by_range(model: Hamiltonian, potentials: np.ndarray) -> Checked:
     """The bound with no parts at all, which always exists."""
-    certificate = Certificate(tuple(potentials.tolist()), 0.0, ewald_reach=_ewald_reach(model))
+    certificate = Certificate(
+        tuple(potentials.tolist()), 0.0, ewald_reach=finite_range(model)[1] if model.ewald else 0.0
+    )
     return stamped(model, certificate, UNLIMITED)
-
-
-def _ewald_reach(model: Hamiltonian) -> float:
-    if not model.ewald:
-        return 0.0
-    lattice = model.lattice
-    volume = abs(np.linalg.det(np.array(lattice.cell))) / (lattice.radices - 1).sum()
-    return round(float(6 / np.pi * _EWALD_SITES * volume) ** (1 / 3), 2)
-
-
-@lru_cache(maxsize=4)
-def _finite_range(model: Hamiltonian) -> tuple[Hamiltonian, float]:
-    reach = _ewald_reach(model)
-    return (model.short_ranged(reach) if model.ewald else model), reach

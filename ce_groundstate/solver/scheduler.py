@@ -49,6 +49,7 @@ class Effort:
     spent: float = 0.0
     gap: float = math.inf
     barrier: Facet | None = None
+    out_of_reach: float = 0.0
     suspect: str = ""
     tiles: Tiles | None = None
     job: Job | None = None
@@ -56,7 +57,9 @@ class Effort:
     @property
     def closable(self) -> float:
         """The part of the gap that a better lower bound could close."""
-        return self.gap - (self.facet.level - self.barrier.level if self.barrier else 0.0)
+        return self.gap - (
+            self.facet.level - self.barrier.level if self.barrier else self.out_of_reach
+        )
 
 
 class Scheduler:
@@ -173,8 +176,9 @@ class Scheduler:
 
     @property
     def _reserve(self) -> float:
-        """The seconds that the checker will need to build both hulls again, if they are many."""
+        """The seconds that the checker will need for the energies and both hulls, if many."""
         cost = 2 * (self.floor.cost + (self.frontier.hull.cost if self.frontier.hull else 0.0))
+        cost += 3e-7 * len(self.model.terms) * len(self.frontier.reported)
         return cost if cost > 0.3 else 0.0
 
     def _small_cells_pending(self) -> bool:
@@ -193,7 +197,8 @@ class Scheduler:
         if frontier.hull is None and before and frontier.facets[0].states not in before:
             # Only the level has moved, so the climb goes on, from a new job that knows of it.
             (effort,) = before.values()
-            before, effort.suspect, effort.tiles = {frontier.facets[0].states: effort}, "", None
+            before = {frontier.facets[0].states: effort}
+            effort.suspect, effort.tiles, effort.out_of_reach = "", None, 0.0
             if effort.job:
                 effort.job.budget.cancel()
         for facet in frontier.facets:
@@ -306,6 +311,7 @@ class Scheduler:
             self._lessons.append((effort.facet.potentials, advance.progress))
         for shape, place in advance.places(self.question.tolerance).items():
             self._standings.setdefault(shape, []).append(place)
+        effort.out_of_reach = advance.out_of_reach
         if advance.loose:
             effort.suspect, effort.tiles = "lower", None
         elif advance.stuck:
