@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
+from reprlib import repr as brief
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ import numpy as np
 from .exceptions import InputError
 from .model.composition import Constraint
 from .model.lattice import Matrix, as_matrix
-from .model.ordering import Ordering
+from .model.ordering import Ordering, hermite_normal_form
 from .model.question import Question
 from .model.symmetry import Operation
 from .proof.certificate import Block, Certificate, Squares
 
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", dtype=np.uint8)
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -68,14 +70,14 @@ def decoding(data: Any, name: str, version: int, source: str) -> Iterator[None]:
         raise InputError(f"{source} is not a {what} of ce-groundstate. Check the path.")
     if data.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{source} has format version {data.get('version')!r}, and this release reads up to "
-            f"{version}. Upgrade ce-groundstate."
+            f"{source} has format version {brief(data.get('version'))}, and this release reads up "
+            f"to {version}. Upgrade ce-groundstate."
         )
     try:
         yield
     except InputError:
         raise
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
         raise InputError(
             f"{source} is damaged: {cause}. Run the search again to replace it."
@@ -92,23 +94,23 @@ def number(value: Any, null: float | None = None) -> float:
     if value is None and null is not None:
         return null
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise ValueError(f"{value!r} is not a finite number")
+        raise ValueError(f"{brief(value)} is not a finite number")
     return float(value)
 
 
 def integer(value: Any) -> int:
     """A JSON integer."""
     if type(value) is not int or value.bit_length() > 2000:
-        raise ValueError(f"{str(value)[:20]} is not a usable integer")
+        raise ValueError(f"{brief(value)} is not a usable integer")
     return value
 
 
 def integers(rows: Any, *shape: int, largest: int = 2**62) -> np.ndarray:
-    """Nested JSON integers as an array whose last axes have this shape (-1 for any length)."""
-    array = np.array(rows)
-    if array.size == 0 and -1 not in shape[1:]:
+    """Nested JSON integers as an array of this shape (-1 for any length)."""
+    if rows == [] and shape[0] == -1 and -1 not in shape[1:]:
         return np.zeros((0, *shape[1:]), dtype=np.int64)
-    if array.dtype.kind != "i" or array.min() <= -largest or array.max() >= largest:
+    array = np.array(rows, dtype=object)  # left to guess, NumPy could make every entry a long text
+    if not all(type(entry) is int and abs(entry) < largest for entry in array.ravel().tolist()):
         raise ValueError("a list holds something other than integers of a usable size")
     if array.ndim != len(shape) or any(
         n not in (-1, m) for n, m in zip(shape, array.shape, strict=True)
@@ -125,9 +127,11 @@ def encode_digits(rows: np.ndarray) -> list[str]:
 def decode_digits(rows: list[str], width: int) -> np.ndarray:
     """The inverse of `encode_digits`."""
     codes = np.frombuffer("".join(rows).encode(), dtype=np.uint8)
-    if any(len(row) != width for row in rows) or not np.isin(codes, _DIGITS).all():
+    values = np.full(256, -1, dtype=np.int8)
+    values[_DIGITS] = np.arange(len(_DIGITS))
+    if any(len(row) != width for row in rows) or (values[codes] < 0).any():
         raise ValueError(f"a row of digits does not have {width} of them")
-    return np.searchsorted(_DIGITS, codes).astype(np.int8).reshape(len(rows), width)
+    return values[codes].reshape(len(rows), width)
 
 
 def decode_sites(rows: Any, width: int = 4) -> np.ndarray:
@@ -190,8 +194,14 @@ def decode_question(data: dict[str, Any], species: int) -> Question:
     vectors = [c.coefficients for c in constraints] + ([] if potentials is None else [potentials])
     if any(len(vector) != species for vector in vectors) or len(constraints) > 100:
         raise ValueError("the question does not fit the model's species")
+    if any(c.each_state and (c.low is None or c.low != c.high) for c in constraints):
+        raise ValueError("a constraint on each state is not an equation")
     cell = None if supercell is None else _matrix(supercell)
-    return Question(constraints, potentials, cell, number(data["tolerance"]))
+    if cell is not None and (potentials is None or hermite_normal_form(cell) != cell):
+        raise ValueError("a supercell needs chemical potentials, and Hermite normal form")
+    if (tolerance := number(data["tolerance"])) <= 0:
+        raise ValueError("the tolerance is not positive")
+    return Question(constraints, potentials, cell, tolerance)
 
 
 def encode_certificate(certificate: Certificate) -> dict[str, Any]:
@@ -236,7 +246,7 @@ def decode_certificate(data: dict[str, Any]) -> Certificate:
         sites, triangle = decode_sites(entry["sites"]), entry["triangle"]
         return Block(
             sites,
-            decode_digits(entry["terms"], len(sites)).astype(np.int64),
+            decode_digits(entry["terms"], len(sites)),
             integers(entry["weights"], -1),
             integers(entry["permutations"], -1, len(sites)),
             integer(entry["minimum"]),

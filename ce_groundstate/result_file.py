@@ -11,6 +11,8 @@ from . import encoding
 from .adapters.model_file import model_data, read_model_file
 from .adapters.text import read_json
 from .encoding import finite, number
+from .model.lattice import Lattice
+from .model.ordering import Ordering
 from .proof.verdict import Gap, Verdict
 from .result import GroundState, Hull, Result
 from .upper.tiling import Tiles
@@ -18,6 +20,9 @@ from .upper.tiling import Tiles
 FORMAT = "ce-groundstate-result"
 VERSION = 1
 FILE_NAME = "result.json"
+
+_MOST_LISTED = 20_000  # states or certificates; the exact hull is too slow long before this
+_MOST_SPECIES = 256
 
 
 def result_path(path: str | PathLike[str]) -> Path:
@@ -36,17 +41,20 @@ def load_result(path: str | PathLike[str]) -> Hull | GroundState:
     return decode(read_json(result_path(path)), str(result_path(path)))
 
 
+def listing(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
+    """What a state's entry repeats of its occupation, for those who read the file."""
+    fractions = dict(zip(lattice.names, map(float, ordering.fractions(lattice)), strict=True))
+    return {"fractions": fractions, "sites": len(ordering.occupation)}
+
+
 def encode(result: Result) -> dict[str, Any]:
     """A result as JSON."""
     verdict, tiles, lattice = result.verdict, result.tiles, result.model.lattice
     states = [
         {
-            "fractions": dict(
-                zip(lattice.names, map(float, ordering.fractions(lattice)), strict=True)
-            ),
+            **listing(lattice, ordering),
             "energy": energy,
             **_encode_gap(gap),
-            "sites": len(ordering.occupation),
             **encoding.encode_ordering(ordering),
         }
         for ordering, energy, gap in zip(
@@ -90,7 +98,14 @@ def encode(result: Result) -> dict[str, Any]:
 def decode(data: Any, source: str) -> Hull | GroundState:
     """The inverse of `encode`."""
     with encoding.decoding(data, FORMAT, VERSION, source):
+        for key in ("states", "certificates"):
+            if len(data[key]) > _MOST_LISTED:
+                raise ValueError(f"it lists more than {_MOST_LISTED} {key}")
+        if "terms" not in data["model"]:  # clusters would be expanded, with rounding
+            raise KeyError("terms")
         model = read_model_file(data["model"], source)
+        if len(model.lattice.names) > _MOST_SPECIES:
+            raise ValueError(f"its model has more than {_MOST_SPECIES} species")
         question = encoding.decode_question(data["question"], len(model.lattice.names))
         states, tiles = data["states"], data["tiles"]
 
@@ -118,8 +133,9 @@ def decode(data: Any, source: str) -> Hull | GroundState:
             ),
             "notes": tuple(map(str, data["notes"])),
             "interrupted": data["interrupted"] is True,
-            "tiles": tiles
-            and Tiles(
+            "tiles": None
+            if tiles is None
+            else Tiles(
                 encoding.decode_sites(tiles["sites"]),
                 encoding.decode_digits(tiles["configurations"], len(tiles["sites"])),
             ),

@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 import math
+import random
+import time
+from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
+from numbers import Real
 from os import PathLike
 from typing import Any
 
 from . import result_file
 from .adapters.text import read_json
-from .budget import Budget, available_cores
-from .exceptions import VerificationError
-from .proof.check import check
+from .budget import Budget, OutOfTime, available_cores
+from .exceptions import InputError, VerificationError
+from .model.work import TooMuchWork, limited
+from .proof.check import Checked, check
+from .proof.exact import Mapper
 from .proof.verdict import Gap, Verdict, judge
 from .result import Result
 
+TIME_LIMIT = 3600.0
 
-def verify(result: Result | str | PathLike[str]) -> bool:
+_TRIAL = 1.0  # seconds of a long task from which its whole time is estimated
+_STEP = 5.0  # seconds of announced work in one step other than a scan, per `TIME_LIMIT`
+
+_EWALD_SLACK = 1e-11
+"""eV by which an Ewald sum may differ between machines. `proven` gets no such allowance."""
+
+
+def verify(result: Result | str | PathLike[str], *, time_limit: float = TIME_LIMIT) -> bool:
     """Check a result's certificates in exact arithmetic, and compare its claims with them.
 
     A result with an open gap passes too, if the gap it states is true.
@@ -24,6 +39,8 @@ def verify(result: Result | str | PathLike[str]) -> bool:
     ----------
     result
         A result, its ``result.json``, or the folder that holds that.
+    time_limit
+        Seconds. A result that would take longer is refused as soon as that is clear.
 
     Returns
     -------
@@ -33,77 +50,111 @@ def verify(result: Result | str | PathLike[str]) -> bool:
     Raises
     ------
     VerificationError
-        With the first claim that is not proven.
+        With the first claim that is not proven, or if the result is too large to check.
     InputError
         If the file cannot be read as a result.
     """
+    if not (isinstance(time_limit, Real) and time_limit > 0):
+        raise InputError(f"time_limit is {time_limit!r}. Give a positive number of seconds.")
     source, listed = "The result", None
     if not isinstance(result, Result):
         source = str(result_file.result_path(result))
         data = read_json(source)
         result, listed = result_file.decode(data, source), data["states"]
     try:
-        _compare(result.verdict, _verdict(result))
         if listed is not None:
-            _compare_listing(listed, result_file.encode(result)["states"])
+            _compare_listing(listed, result)
+        _verify(result, Budget(time_limit, available_cores()), max(time_limit / TIME_LIMIT, 1))
+    except (OutOfTime, TooMuchWork):
+        raise VerificationError(
+            f"{source} is too large to check with a time_limit of {time_limit:g} s, so nothing in "
+            "it is confirmed. If it comes from a long search, give a longer one."
+        ) from None
     except (ValueError, IndexError, ArithmeticError) as error:
-        raise VerificationError(f"{source} is rejected: {error}.") from None
+        raise VerificationError(f"{source} is rejected: {str(error).rstrip('.')}.") from None
     return True
 
 
-def _verdict(result: Result) -> Verdict:
-    bounds, budget = [], Budget(workers=available_cores())
-    for n, certificate in enumerate(result.certificates, start=1):
+def _verify(result: Result, budget: Budget, patience: float) -> None:
+    model, question, count = result.model, result.question, len(result.certificates)
+    # A large model, or a long list of facets and certificates, may take its time.
+    step = patience * (_STEP + 1e-4 * len(model.terms))
+    energies = 1e-5 * len(model.terms) * len(result.state_orderings)
+    geometry = 0.005 * len(result.verdict.facets) + 0.05 * count
+    slack = _EWALD_SLACK if model.ewald else 0.0
+
+    def checked(n: int, mapper: Mapper) -> Checked:
+        certificate = result.certificates[n]
         try:
-            bounds.append(check(result.model, certificate, result.question.constraints, budget.map))
+            with limited(step):
+                found = check(model, certificate, question.constraints, mapper)
+        except TooMuchWork:
+            raise
         except ValueError as error:
-            raise ValueError(f"certificate {n} fails, as {error}") from None
-        _at_most(certificate.bound, float(bounds[-1].bound), f"the bound of certificate {n}")
-    return judge(result.model, result.question, result.state_orderings, bounds)
+            raise ValueError(f"certificate {n + 1} fails, as {error}") from None
+        _at_most(certificate.bound, found.bound, slack, f"the bound of certificate {n + 1}")
+        return found
+
+    def scan(kernel: Callable[[Any], Any], spans: Sequence[Any]) -> Iterator[Any]:
+        mixed = random.Random(0).sample(spans, len(spans))  # so that the first ones are typical
+        return _paced(budget.map(kernel, mixed), len(mixed), budget)
+
+    # The scans can take long, so every other claim is tried first, as if they had passed.
+    bounds = list(_paced((checked(n, lambda *_: ()) for n in range(count)), count, budget))
+    with limited(step + patience * (energies + geometry)):
+        _compare(result.verdict, judge(model, question, result.state_orderings, bounds), slack)
+    for n in range(count):
+        checked(n, scan)
 
 
-def _compare(claimed: Verdict, found: Verdict) -> None:
+def _paced(answers: Iterator[Any], count: int, budget: Budget) -> Iterator[Any]:
+    """Pass `count` answers on, but give up once their pace shows that the time will run out."""
+    start = math.inf
+    for done, answer in enumerate(answers):
+        yield answer
+        start = min(start, time.monotonic())  # the first one may have compiled a kernel
+        spent = time.monotonic() - start
+        if spent > _TRIAL and done and spent / done * (count - 1 - done) > budget.remaining:
+            raise OutOfTime
+
+
+def _compare(claimed: Verdict, found: Verdict, slack: float) -> None:
     states = zip(claimed.energies, found.energies, claimed.states, found.states, strict=True)
     for n, (energy, true_energy, gap, true_gap) in enumerate(states, start=1):
-        _same(energy, true_energy, f"the energy of state {n}")
-        _compare_gap(gap, true_gap, f"state {n}")
-    _compare_gap(claimed.overall, found.overall, "the result")
+        _same(energy, true_energy, slack, f"the energy of state {n}")
+        _compare_gap(gap, true_gap, slack, f"state {n}")
+    _compare_gap(claimed.overall, found.overall, slack, "the result")
     if [members for members, _ in claimed.facets] != [members for members, _ in found.facets]:
         raise ValueError("its facets are not those of its states")
     for n, ((_, gap), (_, true_gap)) in enumerate(
         zip(claimed.facets, found.facets, strict=True), start=1
     ):
-        _compare_gap(gap, true_gap, f"facet {n}")
+        _compare_gap(gap, true_gap, slack, f"facet {n}")
     if found.amounts:
-        _same(claimed.energy, found.energy, "its energy")
-        _at_most(claimed.lower_bound, found.lower_bound, "its lower bound")
+        _same(claimed.energy, found.energy, slack, "its energy")
+        _at_most(claimed.lower_bound, found.lower_bound, slack, "its lower bound")
         for n, amounts in enumerate(zip(claimed.amounts, found.amounts, strict=True), start=1):
-            _same(*amounts, f"the amount of state {n}")
+            _same(*amounts, slack, f"the amount of state {n}")
 
 
-def _compare_gap(claimed: Gap, found: Gap, what: str) -> None:
-    if (claimed.proven and not found.proven) or not claimed.gap >= found.gap - _rounding(found.gap):
+def _compare_gap(claimed: Gap, found: Gap, slack: float, what: str) -> None:
+    if (claimed.proven and not found.proven) or not claimed.gap >= found.gap - slack:
         claim = "is called proven" if claimed.proven else f"claims a gap of {claimed.gap:.6g}"
         raise ValueError(f"{what} {claim}, but the certificates leave a gap of {found.gap:.6g} eV")
 
 
-def _compare_listing(listed: list[dict[str, Any]], true: list[dict[str, Any]]) -> None:
-    for n, (entry, true_entry) in enumerate(zip(listed, true, strict=True), start=1):
-        for key in ("fractions", "sites"):
-            if entry.get(key) != true_entry[key]:
+def _compare_listing(listed: list[dict[str, Any]], result: Result) -> None:
+    for n, (entry, ordering) in enumerate(zip(listed, result.state_orderings, strict=True), 1):
+        for key, value in result_file.listing(result.model.lattice, ordering).items():
+            if entry.get(key) != value:
                 raise ValueError(f"the {key} of state {n} are not those of its occupation")
 
 
-def _same(claimed: float, found: float, what: str) -> None:
-    if not abs(claimed - found) <= _rounding(found):
-        raise ValueError(f"{what} is given as {claimed:.12g}, but it is {found:.12g}")
+def _same(claimed: float, found: float, slack: float, what: str) -> None:
+    if not abs(claimed - found) <= slack:
+        raise ValueError(f"{what} is given as {claimed!r}, but it is {found!r}")
 
 
-def _at_most(claimed: float, found: float, what: str) -> None:
-    if not claimed <= found + _rounding(found):
-        raise ValueError(f"{what} is given as {claimed:.12g}, but only {found:.12g} is proven")
-
-
-def _rounding(value: float) -> float:
-    """What an Ewald sum may differ by between machines. `proven` gets no such allowance."""
-    return 1e-11 + 1e-14 * abs(value) if math.isfinite(value) else 0.0
+def _at_most(claimed: float, found: float | Fraction, slack: float, what: str) -> None:
+    if not claimed - slack <= found:
+        raise ValueError(f"{what} is given as {claimed!r}, but only {float(found)!r} is proven")

@@ -7,9 +7,11 @@ centred and orthogonal, and on a binary site the only one is the spin (+1, -1).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import cache
+from operator import mul
 
 import numpy as np
 
@@ -42,7 +44,7 @@ def anchor(factors: Iterable[tuple[int, ...]]) -> Monomial:
     if not ordered:
         return ()
     x, y, z = ordered[0][:3]
-    return tuple((i - x, j - y, k - z, p, a) for i, j, k, p, a in ordered)
+    return tuple([(i - x, j - y, k - z, p, a) for i, j, k, p, a in ordered])
 
 
 def expand_table(table: np.ndarray) -> np.ndarray:
@@ -54,9 +56,11 @@ def expand_table(table: np.ndarray) -> np.ndarray:
 
 def expand_exactly(values: Sequence[int | float | Fraction]) -> list[Fraction]:
     """`expand_table` for one site, without rounding."""
+    ratios = [value.as_integer_ratio() for value in values]
+    common = math.lcm(*(d for _, d in ratios))
+    integers = [n * (common // d) for n, d in ratios]
     return [
-        sum(f * Fraction(value) for f, value in zip(function, values, strict=True))
-        / Fraction(sum(f * f for f in function))
+        Fraction(sum(map(mul, function, integers)), common * sum(map(mul, function, function)))
         for function in site_functions(len(values)).tolist()
     ]
 

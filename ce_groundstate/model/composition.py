@@ -13,6 +13,9 @@ import numpy as np
 from ..exceptions import InputError
 from .lattice import VACANCY, Lattice, charge
 from .polytope import Cone, Point, Rational, dot, lower_hull, whole
+from .work import spend
+
+_LARGEST_CHARGE = 2**50  # a sum over thousands of sites still fits in 64 bits
 
 
 @dataclass(frozen=True)
@@ -141,25 +144,36 @@ def kinds(lattice: Lattice) -> Counter[tuple[str, ...]]:
 def integer_charges(lattice: Lattice, walls: Iterable[Sequence[Rational]]) -> np.ndarray:
     """charges[p, s, n], whose sum over an ordering has the sign of wall n's b + mu.x."""
     rows = [whole([b + value for value in mu]) for b, *mu in walls]
+    if any(abs(value) > _LARGEST_CHARGE for row in rows for value in row):
+        raise InputError(
+            "A constraint has too many digits to be applied exactly in a supercell. Write it with "
+            "simpler fractions."
+        )
     by_name = np.array(rows, dtype=np.int64).reshape(-1, len(lattice.names)).T
     return by_name[lattice.name_index]
 
 
 @lru_cache(maxsize=256)
 def _corners(lattice: Lattice, constraints: tuple[Constraint, ...]) -> dict[Point, Point]:
-    slots = [(kind, name) for kind in kinds(lattice) for name in kind]
+    counts = kinds(lattice)
+    slots = [(kind, name) for kind in counts for name in kind]
+    cone = Cone(len(slots) + 1)
+    for row in np.eye(len(slots) + 1, dtype=int).tolist():
+        cone.add(row)
     shares = [
-        [Fraction(kinds(lattice)[kind] * (held == name), lattice.size) for kind, held in slots]
+        [Fraction(counts[kind] * (held == name), lattice.size) for kind, held in slots]
         for name in lattice.names
     ]
-    cone = Cone(len(slots) + 1, np.eye(len(slots) + 1, dtype=int).tolist())
-    for kind in kinds(lattice):
+    per_product = 3e-6 * len(shares) * len(slots)
+    for kind in counts:
         full = (-1, *(int(other == kind) for other, _ in slots))
         cone.add(full)
         cone.add([-x for x in full])
     for constraint in constraints:
         for b, *mu in constraint.walls:
+            spend(per_product)
             cone.add((-b, *(-dot(mu, column) for column in zip(*shares, strict=True))))
+    spend(per_product * len(cone.rays))
     found = {tuple(Fraction(dot(row, way)) for row in shares): way for way in sorted(cone.points())}
     # A species on two kinds of sublattice can put some of these inside the hull of the others.
     hull = lower_hull(len(lattice.names), ((x, Fraction(0)) for x in found))

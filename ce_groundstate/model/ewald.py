@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
+from ..exceptions import InputError
 from .geometry import cartesian, cells_within
-from .lattice import Lattice, Matrix, Site, charge
-from .ordering import Ordering, cells_of, site_index, sites_of
+from .lattice import IDENTITY, Lattice, Matrix, Site, charge
+from .ordering import Ordering, cell_count, site_index, sites_of
 from .primitive import shorten
+from .work import spend
 
 COULOMB = 14.399645468667815
 """e^2 / (4 pi epsilon_0) in eV angstrom (CODATA 2022)."""
@@ -17,10 +20,48 @@ COULOMB = 14.399645468667815
 _DECAY = 5.5
 """Both Ewald sums stop where their terms have fallen by exp(-5.5^2), about 1e-13."""
 
+_SHORTEST = 0.1
+"""Angstrom. Charges any closer, or smeared over less, make terms whose rounding swamps the sum."""
+
+_MOST_CELLS = 2_000_000  # in one lattice sum
+_MOST_SITES = 5000  # in one supercell, whose pairs are a dense matrix
+_CHUNK = 2**20  # entries of a temporary array
+
 
 def site_charges(lattice: Lattice) -> np.ndarray:
     """``charges[p, s]`` of species s on sublattice p."""
     return np.array([float(charge(name)) for name in lattice.names])[lattice.name_index]
+
+
+@lru_cache(maxsize=16)
+def rounding_error(lattice: Lattice) -> float:
+    """A generous estimate of the error of the sums here, in eV per active site.
+
+    Raises `InputError` for a geometry in which they cannot be trusted.
+    """
+    cell, (fixed, charges) = np.array(lattice.cell), _spectators(lattice)
+    points = np.vstack([cartesian(lattice, sites_of(IDENTITY, lattice.size)), fixed])
+    if not max(np.abs(points).max(), np.abs(cell).max()) < 1e4:
+        raise InputError("The cell is too large for an Ewald sum. Give lengths in angstrom.")
+    period = shorten(np.eye(3), cell) @ cell
+    apart = (points[:, None] - points)[np.triu_indices(len(points), 1)]
+    apart -= np.rint(apart @ np.linalg.inv(period)) @ period
+    closest = np.linalg.norm(np.vstack([period, apart]), axis=1).min()
+    if closest < _SHORTEST:
+        raise InputError(
+            f"Two sites are {closest:.2g} A apart, too close for an Ewald sum. Merge them."
+        )
+    largest = np.abs(np.append(site_charges(lattice), charges)).max()
+    return 1e-9 * max(1.0, float(largest**2 / closest * len(points) / lattice.size / 20))
+
+
+def _cells(cell: np.ndarray, radius: float) -> np.ndarray:
+    """`cells_within`, unless they are absurdly many."""
+    count = np.prod(2 * radius * np.linalg.norm(np.linalg.inv(cell), axis=0) + 5)
+    if not count < _MOST_CELLS:
+        raise ValueError("a cell is too thin, or a range too long, for an Ewald sum")
+    spend(1e-4 + 1e-7 * count)
+    return cells_within(cell, radius)
 
 
 def _potential(cell: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -35,20 +76,26 @@ def _potential(cell: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     inverse = np.linalg.inv(cell)
     vectors = vectors - np.rint(vectors @ inverse) @ cell
 
-    waves = cells_within(2 * np.pi * inverse.T, 2 * alpha * _DECAY) @ (2 * np.pi * inverse.T)
+    waves = _cells(2 * np.pi * inverse.T, 2 * alpha * _DECAY) @ (2 * np.pi * inverse.T)
     waves = waves[: len(waves) // 2]  # one of each pair k, -k
     squares = (waves**2).sum(axis=1)
     near = squares < (2 * alpha * _DECAY) ** 2
     weights = 8 * np.pi / volume * np.exp(-squares[near] / (4 * alpha**2)) / squares[near]
-    potential = np.cos(vectors @ waves[near].T) @ weights - np.pi / (volume * alpha**2)
 
-    images = cells_within(cell, _DECAY / alpha) @ cell
+    images = _cells(cell, _DECAY / alpha) @ cell
     reach = _DECAY / alpha + np.linalg.norm(vectors, axis=1).max()
     images = images[np.linalg.norm(images, axis=1) < reach]
-    distances = np.linalg.norm(vectors[:, None] + images, axis=2)
-    itself = distances < 1e-8
-    screened = erfc(alpha * distances) / np.where(itself, 1.0, distances)
-    return potential + np.where(itself, -2 * alpha / np.sqrt(np.pi), screened).sum(axis=1)
+
+    size = len(vectors) * (len(images) + len(weights))
+    spend(5e-8 * size)
+    sums = []
+    for some in np.array_split(vectors, 1 + size // _CHUNK):
+        distances = np.linalg.norm(some[:, None] + images, axis=2)
+        itself = distances < 1e-8
+        screened = erfc(alpha * distances) / np.where(itself, 1.0, distances)
+        direct = np.where(itself, -2 * alpha / np.sqrt(np.pi), screened).sum(axis=1)
+        sums.append(np.cos(some @ waves[near].T) @ weights + direct)
+    return np.concatenate(sums) - np.pi / (volume * alpha**2)
 
 
 def _spectators(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
@@ -56,25 +103,34 @@ def _spectators(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
     return positions, np.array([float(charge(name)) for name, _ in lattice.spectators])
 
 
+@lru_cache(maxsize=16)
+def _spectator_terms(lattice: Lattice) -> tuple[float, np.ndarray]:
+    """The spectators' energy per cell, and their potential on each sublattice."""
+    cell, (fixed, charges) = np.array(lattice.cell), _spectators(lattice)
+    points = np.vstack([cartesian(lattice, sites_of(IDENTITY, lattice.size)), fixed])
+    field, period = np.zeros(len(points)), shorten(np.eye(3), cell) @ cell
+    for at, value in zip(fixed, charges, strict=True):
+        field += value * _potential(period, points - at)
+    return float(field[lattice.size :] @ charges) / 2, field[: lattice.size]
+
+
 def coulomb_form(lattice: Lattice, supercell: Matrix) -> tuple[float, np.ndarray, np.ndarray]:
     """(c, h, V) such that active charges q give the supercell the energy c + h.q + q.V.q / 2."""
-    cell = np.array(lattice.cell)
+    cell, count = np.array(lattice.cell), cell_count(supercell) * lattice.size
+    if count > _MOST_SITES:
+        raise ValueError(f"a cell of {count} active sites is too large for an Ewald sum")
+    spend(1e-7 * count**2)
     sites = sites_of(supercell, lattice.size)
     positions = cartesian(lattice, sites)
-    home = positions[: lattice.size]
     period = shorten(np.array(supercell), cell) @ cell
-    from_home = np.array([_potential(period, positions - at) for at in home])
-    relative = sites[None] - sites[:, None] * [1, 1, 1, 0]
-    pairs = from_home[sites[:, 3, None], site_index(supercell, lattice.size, relative)]
-
-    # Spectators repeat with the lattice's own cell.
-    fixed, charges = _spectators(lattice)
-    field = np.zeros(lattice.size + len(fixed))
-    period = shorten(np.eye(3), cell) @ cell
-    for at, value in zip(fixed, charges, strict=True):
-        field += value * _potential(period, np.vstack([home, fixed]) - at)
-    constant = len(cells_of(supercell)) * float(field[lattice.size :] @ charges) / 2
-    return COULOMB * constant, COULOMB * field[sites[:, 3]], COULOMB * pairs
+    from_home = np.array([_potential(period, positions - at) for at in positions[: lattice.size]])
+    rows = []
+    for some in np.array_split(sites, 1 + count**2 // _CHUNK):
+        relative = sites[None] - some[:, None] * [1, 1, 1, 0]
+        rows.append(from_home[some[:, 3, None], site_index(supercell, lattice.size, relative)])
+    constant, field = _spectator_terms(lattice)
+    constant *= cell_count(supercell)
+    return COULOMB * constant, COULOMB * field[sites[:, 3]], COULOMB * np.vstack(rows)
 
 
 def coulomb_energy(lattice: Lattice, ordering: Ordering) -> float:
@@ -93,9 +149,12 @@ def short_range_tables(lattice: Lattice, reach: float) -> Iterator[tuple[list[Si
     The first part vanishes beyond `reach`. The second, with each ball's own energy added, is the
     energy of a smooth neutral charge density, which is never negative; it is what we leave out.
     """
-    cell = np.array(lattice.cell)
-    home = sites_of(((1, 0, 0), (0, 1, 0), (0, 0, 1)), lattice.size)
-    constant, field, pairs = coulomb_form(lattice, ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
+    if not reach >= _SHORTEST:
+        raise ValueError("the range that stands in for the Ewald term is too short")
+    cell, home = np.array(lattice.cell), sites_of(IDENTITY, lattice.size)
+    around = _cells(cell, reach)
+    spend(lattice.size**2 * (3e-5 + 3e-8 * len(around)))
+    constant, field, pairs = coulomb_form(lattice, IDENTITY)
     background = np.full(lattice.size, -_spectators(lattice)[1].sum() / lattice.size)
     yield [], np.array(constant + field @ background + background @ pairs @ background / 2)
 
@@ -112,9 +171,10 @@ def short_range_tables(lattice: Lattice, reach: float) -> Iterator[tuple[list[Si
     for p in range(lattice.size):
         for q in range(p, lattice.size):
             apart = positions[q] - positions[p]
-            cells = cells_within(cell, reach) - np.rint(apart @ np.linalg.inv(cell)).astype(int)
+            cells = around - np.rint(apart @ np.linalg.inv(cell)).astype(int)
             distances = np.linalg.norm(apart + cells @ cell, axis=1)
             near = distances < reach
+            spend(near.sum() * (5e-5 + 5e-6 * len(deviations[p]) * len(deviations[q])))
             for (i, j, k), r in zip(cells[near].tolist(), distances[near], strict=True):
                 if q > p or (i, j, k) > (0, 0, 0):
                     x = r / radius

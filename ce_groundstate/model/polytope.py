@@ -13,8 +13,12 @@ from operator import mul
 
 import numpy as np
 
+from .work import spend
+
 Rational = Fraction | int
 Point = tuple[Fraction, ...]
+
+_UNDERFLOW = 1e-140  # far above the numbers, and products, that lose relative precision
 
 
 def dot(left: Iterable[Rational], right: Iterable[Rational]) -> Rational:
@@ -42,6 +46,7 @@ class Cone:
     """
 
     def __init__(self, dimension: int, rows: Iterable[Sequence[Rational]] = ()) -> None:
+        spend(1e-7 * dimension**3)
         self.rays: dict[tuple[int, ...], int] = {}
         self.lines = [tuple(int(i == j) for j in range(dimension)) for i in range(dimension)]
         self._dimension, self._rows = dimension, 0
@@ -52,8 +57,13 @@ class Cone:
         """Intersect with one more half space."""
         row, bit = whole(rational_row), 1 << self._rows
         self._rows += 1
+        bits = max(map(abs, next(reversed(self.rays), row))).bit_length()
+        per_dot = 1e-7 * (4 + self._dimension) * (1 + (bits / 300) ** 2)
+        per_mask = 6e-8 * (1 + self._rows / 1000)
+        spend(per_dot * (len(self.rays) + len(self.lines) + 10))
 
         def meet(a: tuple[int, ...], above: tuple[int, ...]) -> tuple[int, ...]:
+            spend(8 * per_dot)
             x, y = dot(row, above), dot(row, a)
             return whole([x * u - y * v for u, v in zip(a, above, strict=True)])
 
@@ -70,10 +80,12 @@ class Cone:
         kept = {r: t | bit * (not sides[r]) for r, t in self.rays.items() if sides[r] >= 0}
         above = [(ray, tight) for ray, tight in self.rays.items() if sides[ray] > 0]
         needed = self._dimension - len(self.lines) - 2
+        spend(2 * per_mask * len(self.rays) * (len(self.rays) - len(kept)))
         for ray, tight in self.rays.items():
             if sides[ray] >= 0:
                 continue
             near = [t for t in self.rays.values() if (t & tight).bit_count() >= needed]
+            spend(per_mask * len(near) ** 2 / 2)
             for other, other_tight in above:
                 shared = tight & other_tight
                 # Two rays are adjacent when no third is zero wherever both are.
@@ -83,6 +95,7 @@ class Cone:
 
     def is_vertex(self, row: int) -> bool:
         """Whether the row is needed: no other is zero on all the rays on which it is zero."""
+        spend(1e-7 * len(self.rays))
         shared = -1
         for tight in self.rays.values():
             shared &= tight if tight >> row & 1 else -1
@@ -154,12 +167,14 @@ class Envelope:
         Floating point only sets aside the corners that are higher by a million times its error.
         """
         rays, rough = [ray for ray in self._cone.rays if ray[0]], self.approximate_corners()
-        minima = []
+        sizes, minima = np.abs(rough) + _UNDERFLOW, []
         for mu in slopes:
             slope = (1, *(-value for value in mu))
             row, floats = whole(slope), np.array(slope, dtype=float)
-            values, margin = rough @ floats, 1e-9 * (np.abs(rough) @ np.abs(floats)).max()
-            close = (rays[n] for n in np.flatnonzero(values <= values.min() + margin))
+            with np.errstate(all="ignore"):  # after an overflow, no corner counts as higher
+                values, margin = rough @ floats, 1e-9 * (sizes @ (abs(floats) + _UNDERFLOW)).max()
+                close = [rays[n] for n in np.flatnonzero(~(values > values.min() + margin))]
+            spend(1e-8 * rough.size + 1e-5 * len(close))
             minima.append(min(Fraction(dot(row, ray[1:]), row[0] * ray[0]) for ray in close))
         return minima
 

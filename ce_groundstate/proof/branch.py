@@ -12,7 +12,15 @@ from functools import partial
 import numpy as np
 from numba import njit, uint64
 
-from .exact import SAFE, IntegerPolynomial, Mapper, prefix_group, smallest_prefixes
+from .exact import (
+    MOST_SITES,
+    SAFE,
+    IntegerPolynomial,
+    Mapper,
+    prefix_group,
+    smallest_prefixes,
+    spans,
+)
 
 _MOST_NODES = 2**27  # below one prefix
 
@@ -31,7 +39,7 @@ def never_below_by_squares(
     spins = polynomial.functions[1:].tolist() in ([], [[1, -1]]) and (polynomial.radices == 2).all()
     if (
         not spins
-        or size > 64
+        or size > MOST_SITES
         or triangle.shape != (size + 1, size + 1)
         or np.triu(triangle, 1).any()
     ):
@@ -53,9 +61,7 @@ def never_below_by_squares(
     floor = constant + int(triangle[0, 0]) ** 2 - int(np.abs(weights).sum() + np.abs(form).sum())
     room = min(max(value, -SAFE), SAFE) - floor
     arrays = (triangle.T.copy(), form, masks, weights, starts, group, np.ascontiguousarray(charges))
-    step = 128 * len(group)
-    spans = [(n, min(n + step, 2**prefix)) for n in range(0, 2**prefix, step)]
-    for answer in mapper(partial(_branch, *arrays, room), spans):
+    for answer in mapper(partial(_branch, *arrays, room), spans(2**prefix, 128 * len(group))):
         if answer < 0:
             raise ValueError(f"a block of {size} sites is too large to check")
         if not answer:

@@ -8,6 +8,7 @@ lattice. A certificate lists parts that add up to the Hamiltonian, or nearly so.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -98,3 +99,8 @@ class Certificate:
     squares: tuple[Squares, ...] = ()
     ewald_reach: float = 0.0
     supercell: Matrix | None = None
+
+    @property
+    def unit(self) -> Fraction:
+        """What a block's integer 1 stands for, in eV."""
+        return Fraction(2) ** -int(self.exponent)

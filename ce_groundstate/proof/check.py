@@ -6,29 +6,27 @@ Every function here raises `ValueError` for a certificate that it cannot accept.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
+from operator import index
 
 import numpy as np
 
 from ..model.basis import Monomial, anchor, expand_exactly, largest_value, site_functions
 from ..model.composition import Constraint
+from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.symmetry import Operation
+from ..model.work import spend
 from .certificate import Block, Certificate, Squares
-from .exact import IntegerPolynomial, Mapper
+from .exact import MOST_SITES, IntegerPolynomial, Mapper
 from .minimum import confirm_minimum
 from .supercell import supercell_bound
 
-EWALD_ROUNDING = Fraction(1, 10**9)
-"""eV per active site and unit of the Ewald factor, charged for its floating-point sums."""
-
 _MOST_SQUARED_FACTORS = 1000
-_MOST_OPERATIONS = 2000
-_MOST_EWALD_PAIRS = 100_000
 
 
 @dataclass(frozen=True)
@@ -59,37 +57,62 @@ def check(
         raise ValueError("it needs one chemical potential for each species")
     if abs(certificate.exponent) > 1000:
         raise ValueError("its exponent is out of range")
-    rounding = EWALD_ROUNDING * abs(Fraction(model.ewald))
+    rounding = Fraction(abs(model.ewald) * rounding_error(lattice) if model.ewald else 0)
     if certificate.supercell is not None:
         bound = supercell_bound(model, certificate, constraints, mapper)
         return Checked(certificate, bound - rounding)
-    if model.ewald:
-        reach, cell = certificate.ewald_reach, np.array(lattice.cell)
-        sphere = 4 * reach**3 / abs(np.linalg.det(cell)) * lattice.size**2
-        if not (reach > 0 and sphere < _MOST_EWALD_PAIRS):
-            raise ValueError("the range that it gives the Ewald term is not usable")
-        model = model.short_ranged(reach)
 
-    # What is left of one cell's H - mu.x once the parts, less their minima, are taken away.
-    left = defaultdict(Fraction, {m: Fraction(value) for m, value in model.terms.items()})
+    # `left` plus one cell's H is what remains of H - mu.x without the parts, less their minima.
+    left: dict[Monomial, Fraction] = defaultdict(Fraction)
+    if model.ewald:
+        pairs = _ewald_pairs(lattice, model.ewald, certificate.ewald_reach)
+        left.update((monomial, Fraction(value)) for monomial, value in pairs.items())
     for p, names in enumerate(lattice.species):
         mu = [certificate.chemical_potentials[lattice.names.index(name)] for name in names]
         for a, share in enumerate(expand_exactly(mu)):
             left[((0, 0, 0, p, a),) if a else ()] -= share
-    unit = Fraction(2) ** -certificate.exponent
+    unit = certificate.unit
     for block in certificate.blocks:
         _subtract(left, _block_excess(lattice, block, mapper), block.operations, lattice, unit)
     for squares in certificate.squares:
         _subtract(left, _sum_of_squares(lattice, squares), squares.operations, lattice, unit**2)
 
-    constant = left.pop((), Fraction(0))
-    worst = sum(abs(value) * largest_value(monomial) for monomial, value in left.items())
+    # The rest is charged at its worst. Only where it differs from H is it worked out again.
+    constant = left.pop((), 0) + Fraction(model.terms.get((), 0))
+    before = [(monomial, model.terms.get(monomial, 0)) for monomial in left]
+    after = [(monomial, left[monomial] + Fraction(value)) for monomial, value in before]
+    worst = _whole_range(model) - _range(before) + _range(after)
     return Checked(certificate, (constant - worst) / lattice.size - rounding)
+
+
+def _range(terms: Iterable[tuple[Monomial, float | Fraction]]) -> Fraction:
+    """How far from zero the terms can be, the constant aside."""
+    sums: dict[int, int] = defaultdict(int)  # by denominator, since a Fraction per term is slow
+    for monomial, value in terms:
+        if monomial:
+            numerator, denominator = value.as_integer_ratio()
+            sums[denominator] += abs(numerator) * largest_value(monomial)
+    return sum((Fraction(n, d) for d, n in sums.items()), Fraction(0))
+
+
+@lru_cache(maxsize=2)
+def _whole_range(model: Hamiltonian) -> Fraction:
+    return _range(model.terms.items())
+
+
+@lru_cache(maxsize=2)
+def _ewald_pairs(lattice: Lattice, ewald: float, reach: float) -> Mapping[Monomial, float]:
+    """Terms that are nowhere above the Ewald term alone, on neutral orderings."""
+    return Hamiltonian(lattice, {}, ewald).short_ranged(reach).terms
 
 
 def _block_excess(lattice: Lattice, block: Block, mapper: Mapper) -> dict[Monomial, int]:
     """A block less its minimum, by translation class, after confirming that minimum."""
     radices = _radices(lattice, block.sites)
+    if not 0 < len(radices) <= MOST_SITES:
+        raise ValueError(f"a block has {len(radices)} sites, and 1 to {MOST_SITES} can be checked")
+    if block.terms.dtype.kind not in "iu" or block.weights.dtype != np.int64:
+        raise ValueError("a block's numbers are not integers")
     if len(set(map(tuple, block.sites.tolist()))) < len(radices):
         raise ValueError("a block repeats a site")
     if block.terms.shape != (len(block.weights), len(radices)) or (
@@ -101,6 +124,7 @@ def _block_excess(lattice: Lattice, block: Block, mapper: Mapper) -> dict[Monomi
     polynomial = polynomial.summed_over(block.permutations)
     confirm_minimum(polynomial, block, mapper)
 
+    spend(1e-3 + 5e-6 * len(polynomial.terms))
     sums: dict[Monomial, int] = defaultdict(int, {(): -block.minimum})
     sites = block.sites.tolist()
     for term, weight in zip(polynomial.terms.tolist(), polynomial.weights.tolist(), strict=True):
@@ -118,7 +142,10 @@ def _sum_of_squares(lattice: Lattice, squares: Squares) -> dict[Monomial, int | 
         0 < factor[4] < radix for factor, radix in zip(factors, radices, strict=True)
     ):
         raise ValueError("its squares do not fit their sites")
-    columns = squares.forms.astype(object).T
+    entries = [index(entry) for entry in squares.forms.flat]  # Python's integers cannot overflow
+    bits = max(map(abs, entries), default=0).bit_length()
+    spend(1e-4 + len(factors) ** 2 * (1e-6 + 2e-8 * len(squares.forms) * (1 + (bits / 150) ** 2)))
+    columns = np.array(entries, dtype=object).reshape(squares.forms.shape).T
     sums: dict[Monomial, int | Fraction] = defaultdict(int, {(): columns[0] @ columns[0]})
     for n, first in enumerate(factors):
         sums[anchor([first])] += 2 * (columns[0] @ columns[n + 1])
@@ -127,6 +154,7 @@ def _sum_of_squares(lattice: Lattice, squares: Squares) -> dict[Monomial, int | 
             if first[:4] != second[:4]:
                 sums[anchor([first, second])] += weight
                 continue
+            spend(1e-5 * radices[n])
             functions = site_functions(int(radices[n]))
             values = (functions[first[4]] * functions[second[4]]).tolist()
             for a, share in enumerate(expand_exactly(values)):
@@ -146,8 +174,7 @@ def _subtract(
     They are nowhere negative either, as long as each map keeps distinct sites distinct and the
     number of species on each. It need not be a symmetry of anything.
     """
-    if len(operations) > _MOST_OPERATIONS:
-        raise ValueError("it has too many lattice maps")
+    spend(len(operations) * (1e-5 + 1e-6 * (len(part) + sum(map(len, part)))))
     total: dict[Monomial, int | Fraction] = defaultdict(int)
     for operation in operations:
         (a, b, c), (d, e, f), (g, h, i) = operation.rotation
@@ -160,6 +187,7 @@ def _subtract(
             raise ValueError("one of its maps is not a bijection of the lattice")
         for monomial, weight in part.items():
             total[operation.move(monomial)] += weight
+    spend(1e-5 * len(total))
     for monomial, weight in total.items():
         left[monomial] -= weight * unit
 

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from numba import njit, uint64
 
+from ..model.work import spend
+
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like the built-in `map`. A caller may pass one that uses threads or gives up after a time."""
 
@@ -24,6 +26,15 @@ MOST_BITS = 42
 SAFE = 2**61
 """No sum in a kernel can overflow while the absolute values of its terms add up to less."""
 
+MOST_SITES = 64
+"""In one block or supercell."""
+
+MOST_ENTRIES = 2 * 10**8
+"""In the array of a polynomial's terms, at one byte each."""
+
+_MOST_PERMUTATIONS = 2000
+_MOST_ROWS = 2**19  # of a scan's table, at 512 bytes each
+_MOST_CALLS = 2**19  # of a kernel, for one block
 _LANES = 64
 
 
@@ -37,19 +48,23 @@ class IntegerPolynomial:
     weights: np.ndarray
 
     def span(self) -> int:
-        """The sum of the terms' largest absolute values, rounded up."""
+        """The sum of the terms' largest absolute values, rounded up. It must be `SAFE`."""
         largest = np.maximum(np.abs(self.functions).max(axis=1), 1).astype(float)
-        return (
-            int(np.abs(self.weights.astype(float)) @ largest[self.terms].prod(axis=1) * (1 + 1e-9))
-            + 1
-        )
+        sizes = np.abs(self.weights.astype(float))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for column in self.terms.T if largest.max() > 1 else ():
+                sizes *= largest[column]
+            total = sizes.sum() * (1 + 1e-9)
+        if not total < SAFE:
+            raise ValueError("the weights are too large for 64-bit arithmetic")
+        return int(total) + 1
 
     def plus(self, terms: np.ndarray, weights: np.ndarray) -> IntegerPolynomial:
         """This polynomial and more terms, with like terms merged."""
+        spend(1e-6 * (len(self.terms) + len(terms)))
         terms = np.ascontiguousarray(np.concatenate([self.terms, terms]), dtype=np.uint8)
         weights = np.concatenate([self.weights, weights])
-        if IntegerPolynomial(self.radices, self.functions, terms, weights).span() >= SAFE:
-            raise ValueError("the weights are too large for 64-bit arithmetic")
+        IntegerPolynomial(self.radices, self.functions, terms, weights).span()
         rows = terms.view(np.dtype((np.void, terms.shape[1]))).ravel()
         _, first, same = np.unique(rows, return_index=True, return_inverse=True)
         sums = np.zeros(len(first), dtype=np.int64)
@@ -61,18 +76,26 @@ class IntegerPolynomial:
     def summed_over(self, permutations: np.ndarray) -> IntegerPolynomial:
         """The sum of the images under a group, which that group therefore leaves unchanged."""
         size = len(self.radices)
-        if not 0 < len(permutations) <= 2000 or len(permutations) * self.terms.size > 4e8:
-            raise ValueError("a block has too many terms or permutations")
+        if (
+            len(permutations) > _MOST_PERMUTATIONS
+            or len(permutations) * self.terms.size > MOST_ENTRIES
+            or len(self.functions) > 255
+            or self.radices.max() > 127
+        ):
+            raise ValueError("a block has too many terms, permutations or species")
+        spend(4e-7 * len(permutations) ** 2 + 1e-8 * len(permutations) * self.terms.size)
         members = {row.tobytes() for row in permutations}
         if (
-            (np.sort(permutations, axis=1) != np.arange(size)).any()
+            not members
+            or permutations.shape[1:] != (size,)
+            or (np.sort(permutations, axis=1) != np.arange(size)).any()
             or (self.radices[permutations] != self.radices).any()
             or len(members) < len(permutations)
             or any(row.tobytes() not in members for g in permutations for row in permutations[:, g])
         ):
             raise ValueError("a block's permutations are not a group of symmetries")
-        nothing = IntegerPolynomial(self.radices, self.functions, self.terms[:0], self.weights[:0])
         images = self.terms.astype(np.uint8)[:, permutations].reshape(-1, size)
+        nothing = IntegerPolynomial(self.radices, self.functions, images[:0], self.weights[:0])
         return nothing.plus(images, np.repeat(self.weights, len(permutations)))
 
 
@@ -86,8 +109,9 @@ def never_below(
 ) -> bool:
     """Whether every configuration has at least this energy.
 
-    The group of `permutations` must leave the polynomial and the charges unchanged. With
-    charges[site, species, k], only configurations whose sums are at most 0 for every k count.
+    The polynomial is `summed_over` the group of `permutations`, which must leave the charges
+    unchanged too. With charges[site, species, k], only configurations whose sums are at most 0
+    for every k count.
     """
     radices = polynomial.radices
     group, bits = prefix_group(radices, permutations, prefix), np.log2(radices)
@@ -98,14 +122,22 @@ def never_below(
     kernel = partial(kernel, radices, *_plan(polynomial, prefix), group)
     kernel = partial(kernel, np.ascontiguousarray(charges), value)
     total, leaves = int(np.prod(radices[:prefix])), int(np.prod(radices[prefix:]))
-    step = _LANES * min(max(1, len(group) * 2**20 // leaves), 4096)
-    return all(mapper(kernel, [(n, min(n + step, total)) for n in range(0, total, step)]))
+    step = _LANES * min(max(1, len(group) * 2**20 // (leaves + len(polynomial.terms))), 4096)
+    return all(mapper(kernel, spans(total, step)))
+
+
+def spans(total: int, step: int) -> list[tuple[int, int]]:
+    """The numbers below `total` in runs of `step`: one call of a kernel each."""
+    if total > step * _MOST_CALLS:
+        raise ValueError("a block has too many configurations to check")
+    spend(2e-7 * total / step)
+    return [(n, min(n + step, total)) for n in range(0, total, step)]
 
 
 def prefix_group(radices: np.ndarray, permutations: np.ndarray, prefix: int) -> np.ndarray:
     """The permutations that keep the first `prefix` sites together, as they act on those."""
     if not 0 < prefix <= len(radices) or np.log2(radices[:prefix]).sum() > 28:
-        raise ValueError(f"a block of {len(radices)} sites is too large to check")
+        raise ValueError("a block's prefix does not fit it, or is too long to check")
     together = permutations[(permutations[:, :prefix] < prefix).all(axis=1), :prefix]
     return np.ascontiguousarray(np.unique(together, axis=0))
 
@@ -139,6 +171,7 @@ def _plan(polynomial: IntegerPolynomial, prefix: int) -> tuple[np.ndarray, np.nd
     """
     largest = np.abs(polynomial.functions).max(axis=1).tolist()
     free = len(polynomial.radices) - prefix
+    spend(1e-6 * len(polynomial.terms))
     rows = {bytes(free): 1}
     term_rows = [
         rows.setdefault(term.tobytes(), len(rows) + 1) for term in polynomial.terms[:, prefix:]
@@ -147,11 +180,14 @@ def _plan(polynomial: IntegerPolynomial, prefix: int) -> tuple[np.ndarray, np.nd
     steps: list[tuple[int, int, int, int]] = []
     starts = []
     for left in range(free, -1, -1):
+        if used + len(rows) > _MOST_ROWS:
+            raise ValueError("a block has too many terms to check")
+        spend(1e-6 * len(rows))
         begin = len(steps)
         steps.append((rows[bytes(left)], 0, 0, 0))
         for monomial, row in rows.items() if left <= 12 else ():
             if any(monomial):
-                steps.append((row, math.prod(largest[f] for f in monomial), 0, 0))
+                steps.append((row, math.prod(map(largest.__getitem__, monomial)), 0, 0))
         starts.append((begin, len(steps)))
         following = {
             monomial[1:]: row for monomial, row in rows.items() if left and not monomial[0]

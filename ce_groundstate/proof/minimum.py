@@ -13,6 +13,9 @@ def confirm_minimum(
     polynomial: IntegerPolynomial, block: Block, mapper: Mapper, charges: np.ndarray | None = None
 ) -> None:
     """Raise `ValueError` unless the symmetrised polynomial is nowhere below the block's claim."""
+    hints = [block.permutations] + ([] if block.triangle is None else [block.triangle])
+    if any(hint.dtype != np.int64 for hint in hints) or type(block.minimum) is not int:
+        raise ValueError("a block's numbers are not integers")
     if charges is None:
         charges = np.zeros((len(block.sites), polynomial.radices.max(), 0), dtype=np.int64)
     claim = (polynomial, block.minimum, block.permutations, block.prefix, mapper, charges)

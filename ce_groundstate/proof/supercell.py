@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,11 +15,10 @@ from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Matrix
 from ..model.ordering import cell_count, hermite_normal_form, site_index, sites_of
+from ..model.work import spend
 from .certificate import Certificate
-from .exact import IntegerPolynomial, Mapper
+from .exact import MOST_ENTRIES, MOST_SITES, SAFE, IntegerPolynomial, Mapper
 from .minimum import confirm_minimum
-
-_MOST_SITES = 64
 
 Function = tuple[int, ...]
 Factor = tuple[int, Function]
@@ -30,42 +29,46 @@ def supercell_bound(
     model: Hamiltonian, certificate: Certificate, constraints: Sequence[Constraint], mapper: Mapper
 ) -> Fraction:
     """The least E - mu.x among the supercell's orderings that obey the constraints."""
-    lattice, (block,) = model.lattice, certificate.blocks
-    supercell = hermite_normal_form(certificate.supercell)
+    lattice, supercell = model.lattice, hermite_normal_form(certificate.supercell)
     count = cell_count(supercell) * lattice.size
-    if (
-        count > _MOST_SITES
-        or sorted(block.sites.tolist()) != sites_of(supercell, lattice.size).tolist()
-    ):
+    if count > MOST_SITES:
+        raise ValueError(f"a supercell of {count} sites is too large to check")
+    sites = sites_of(supercell, lattice.size)
+    if [sorted(block.sites.tolist()) for block in certificate.blocks] != [sites.tolist()]:
         raise ValueError("its block is not its supercell")
-    sublattices = block.sites[:, 3].tolist()
-    if any(
-        lattice.species[sublattices[n]] != lattice.species[p]
-        for permutation in block.permutations.tolist()
-        for n, p in zip(permutation, sublattices, strict=True)
+    (block,) = certificate.blocks
+    sublattices = block.sites[:, 3]
+    kinds = np.array([lattice.species.index(names) for names in lattice.species])[sublattices]
+    if not np.isin(block.permutations, np.arange(count)).all() or (
+        (kinds[block.permutations] != kinds).any()
     ):
-        raise ValueError("a permutation exchanges sites of different species")
+        raise ValueError("a permutation does not keep each kind of site")
 
     # Each weight is rounded so that the sum over the permutations has the certificate's unit.
-    copies = len(block.permutations)
-    unit = Fraction(2) ** -certificate.exponent
+    copies = max(len(block.permutations), 1)
+    unit = certificate.unit
     functions: dict[Function, int] = {(1,) * int(lattice.radices.max()): 0}
     shifts = sites_of(supercell, 1)[:, None]
     column = np.argsort(site_index(supercell, lattice.size, block.sites))
-    columns = column[
-        site_index(supercell, lattice.size, shifts + sites_of(supercell, lattice.size))
-    ]
+    columns = column[site_index(supercell, lattice.size, shifts + sites)]
     products = _one_cell(model, supercell, certificate.chemical_potentials)
-    home = np.zeros((len(products), count), dtype=np.int64)
+    for _, function in (factor for product in products for factor in product):
+        functions.setdefault(function, len(functions))
+    if len(functions) > 255 or max(max(map(abs, function)) for function in functions) >= SAFE:
+        raise ValueError("its supercell is too small for the model's clusters to be checked in")
+    if len(products) * count * len(columns) > MOST_ENTRIES:
+        raise ValueError("the model has too many terms to be checked in its supercell")
+    home = np.zeros((len(products), count), dtype=np.uint8)
     for row, product in zip(home, products, strict=True):
         for site, function in product:
-            row[site] = functions.setdefault(function, len(functions))
-    if len(functions) > 255:
-        raise ValueError("its supercell is too small for the model's clusters to be checked in")
+            row[site] = functions[function]
     terms = np.concatenate([home[:, np.argsort(moved)] for moved in columns])
-    weights = np.tile([round(value / unit / copies) for value in products.values()], len(columns))
-    radices, table = lattice.radices[sublattices], np.array(list(functions))
-    folded = IntegerPolynomial(radices, table, terms, weights.astype(np.int64))
+    step = unit * copies
+    weights = [round(value / step) for value in products.values()]
+    if max(map(abs, weights)) >= SAFE:
+        raise ValueError("the weights are too large for 64-bit arithmetic")
+    radices, table = lattice.radices[sublattices], np.array(list(functions), dtype=np.int64)
+    folded = IntegerPolynomial(radices, table, terms, np.tile(weights, len(columns)))
     rounding = IntegerPolynomial(radices, table, terms, np.full(len(terms), copies)).span()
 
     symmetric = folded.summed_over(block.permutations)
@@ -82,6 +85,7 @@ def _one_cell(
     lattice = model.lattice
     largest = int(lattice.radices.max())
     basis = [tuple(row) for row in site_functions(largest).tolist()]
+    spend(2e-5 * len(model.terms))
     wrapped = site_index(supercell, lattice.size, model.factors[..., :4]).tolist()
 
     def on_site(site: int, values: Sequence[float]) -> list[tuple[list[Factor], Fraction]]:
@@ -97,6 +101,7 @@ def _one_cell(
             constant, field, pairs = coulomb_form(lattice, supercell)
             charges = site_charges(lattice).tolist()
             q = [on_site(n, charges[n % lattice.size]) for n in range(len(field))]
+            spend(1.5e-5 * sum(map(len, q)) * sum(map(len, q[: lattice.size])))
             yield [], model.ewald * constant / cell_count(supercell)
             for p in range(lattice.size):
                 for first, x in q[p]:
@@ -115,6 +120,6 @@ def _one_cell(
     return products
 
 
-@cache
+@lru_cache(maxsize=4096)
 def _times(left: Function, right: Function) -> Function:
     return tuple(a * b for a, b in zip(left, right, strict=True))

@@ -7,11 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+
 from ..model.composition import CompositionSpace, neutrality
+from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering, hermite_normal_form
 from ..model.polytope import Envelope, Point, Rational, dot, lower_hull
 from ..model.question import Question, best_mixture, on_facet
+from ..model.work import spend
 from .check import Checked
 
 
@@ -61,15 +65,18 @@ def judge(
     space = CompositionSpace(lattice, question.constraints)
     for ordering in orderings:
         ordering.validate(lattice)
+    if question.supercell is not None and (question.potentials is None or len(orderings) != 1):
+        raise ValueError("a result for one supercell has one state, at given chemical potentials")
+    spend(3e-6 * len(lattice.names) * len(orderings) * (len(bounds) + len(question.constraints)))
+    energies = _energies(model, orderings)
     points = [ordering.fractions(lattice) for ordering in orderings]
-    energies = [model.energy_of(ordering) for ordering in orderings]
     if not points or not all(map(space.allows, points)):
         raise ValueError("a state is missing or breaks a constraint")
     if model.ewald and bounds and neutrality(lattice) not in question.constraints:
         bounds = [bound for bound in bounds if bound.certificate.supercell]
 
     def gap(value: Rational | float) -> Gap:
-        return Gap(max(float(value), 0.0), bool(value <= question.tolerance))
+        return Gap(max(0.0, -_down(-value)), bool(value <= question.tolerance))
 
     planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
     floor = Envelope(space.walls, planes)
@@ -96,10 +103,11 @@ def judge(
                 lower = max(lower, min(ends))
         upper = energy - question.tilt(x)
         overall = gap(upper - lower)
-        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), float(lower))
+        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), _down(lower))
 
     hull = lower_hull(len(lattice.names), zip(points, energies, strict=True))
     if question.potentials is None:
+        spend(3e-6 * len(lattice.names) * len(hull.walls()) * len(space.window))
         if any(dot(wall, (1, *x)) > 0 for wall in hull.walls() for x in space.window):
             raise ValueError("the states do not cover every composition")
         faces = hull.points()
@@ -117,4 +125,22 @@ def judge(
     upper = Fraction(sum(share * excess[n] for n, share in shares.items()))
     (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
-    return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), float(lower))
+    return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), _down(lower))
+
+
+def _energies(model: Hamiltonian, orderings: Sequence[Ordering]) -> list[Fraction]:
+    """The orderings' energies, unless `energy_of` could overflow or lose its precision."""
+    sizes = [len(ordering.occupation) for ordering in orderings]
+    spend(sum(1e-4 + model.factors.size * (2e-8 + 1e-8 * n / model.lattice.size) for n in sizes))
+    largest = np.maximum(model.factors[..., 4], 1).prod(axis=1, dtype=float).max(initial=1)
+    if largest * max(sizes, default=0) >= 2**62:
+        raise ValueError("a state's energy is too large for 64-bit arithmetic")
+    if model.ewald:
+        rounding_error(model.lattice)
+    return [model.energy_of(ordering) for ordering in orderings]
+
+
+def _down(value: Rational | float) -> float:
+    """The highest float that is not above the value."""
+    nearest = float(value)
+    return nearest if nearest <= value else math.nextafter(nearest, -math.inf)
