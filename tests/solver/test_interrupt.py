@@ -36,7 +36,7 @@ def interrupt():
     ("number", "search"),
     [
         (signal.SIGINT, "find_hull(frustrated()"),
-        (signal.SIGTERM, "find_ground_state(frustrated(), supercell=[3, 4, 4]"),
+        (signal.SIGTERM, "find_ground_state(frustrated(), supercell=[3, 4, 5]"),
         (signal.SIGINT, "find_ground_state(frustrated(), supercell=[10, 10, 10]"),
         (signal.SIGTERM, "find_ground_state(frustrated(), composition={'Au': '7/30'}"),
         (signal.SIGINT, "find_hull(frustrated(), executor=ProcessPoolExecutor(2)"),
