@@ -36,12 +36,15 @@ def interrupt():
     ("number", "search"),
     [
         (signal.SIGINT, "find_hull(frustrated()"),
-        (signal.SIGTERM, "find_ground_state(frustrated(), supercell=[3, 4, 5]"),
+        (
+            signal.SIGTERM,
+            "find_ground_state(frustrated(), supercell=[3, 4, 5], composition={'Au': 0.3}",
+        ),
         (signal.SIGINT, "find_ground_state(frustrated(), supercell=[10, 10, 10]"),
         (signal.SIGTERM, "find_ground_state(frustrated(), composition={'Au': '7/30'}"),
         (signal.SIGINT, "find_hull(frustrated(), executor=ProcessPoolExecutor(2)"),
     ],
-    ids=["hull", "exact supercell", "large supercell", "single orderings", "process pool"],
+    ids=["hull", "small supercell", "large supercell", "single orderings", "process pool"],
 )
 def test_a_signal_to_the_process_group(tmp_path, number, search):
     code = f"""
