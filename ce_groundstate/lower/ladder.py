@@ -188,8 +188,8 @@ class Climb:
         """Certify the rung's leader, and offer its tiles if the bound may be tight."""
         level, rung = self.goal.level, self._rung
         # A gap that neither clusters nor a larger block reduce points to a missing ordering.
-        unmoved = level - relaxation.hope > 0.8 * (level - self.progress.before)
-        stuck = saturated and (unmoved or not rung.weights)
+        unmoved = (0.75 if saturated else 0.9) * (level - self.progress.before)
+        stuck = level - relaxation.hope > unmoved or not rung.weights
         yield from self._settle(relaxation, (0.0 if rung.small else 0.01) if stuck else 0.1)
         yield from self._certify(relaxation, 1.0 if stuck else 0.97)
         if self._met:

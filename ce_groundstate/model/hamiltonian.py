@@ -127,7 +127,9 @@ class Hamiltonian:
         variables, columns, which, numerators, denominator = self._for_exact_sums
         functions = site_functions(int(self.lattice.radices.max()))
         values = functions[variables[:, 4], ordering.translates(variables[:, :4])].T.copy()
-        sums = np.zeros(len(numerators), dtype=np.int64)
+        if float(len(functions)) ** len(columns) * values.shape[1] * len(which) > 2**62:
+            values = values.astype(object)  # which cannot overflow
+        sums = np.zeros(len(numerators), dtype=values.dtype)
         step = max(1, 2**17 // values.shape[1])  # stays within the cache
         for start in range(0, len(which), step):
             products = reduce(np.multiply, (values[c[start : start + step]] for c in columns))
@@ -186,6 +188,10 @@ def _expand(tables: Iterable[Table]) -> dict[Monomial, float]:
     for sites, table in tables:
         table = np.asarray(table)
         coefficients = expand_table(table)
+        if not np.isfinite(coefficients).all():
+            raise InputError(
+                f"The energies of the cluster {sites} overflow. Check the fit's units."
+            )
         # What the change of basis cannot tell from zero is its own rounding, not a term.
         noise = np.finfo(float).eps * np.abs(table).max() * (max(table.shape, default=0) > 2)
         kept = np.abs(coefficients) > noise

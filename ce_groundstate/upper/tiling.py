@@ -7,6 +7,8 @@ If it can, we ask for periods, one at a time, which finds large cells directly.
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -67,7 +69,7 @@ def tile(
     with Glucose4() as solver, suppress(OutOfTime):
         patch = _Patch(model, solver, shapes, positions)
         patch.require(tiles.configurations, budget)
-        budget = budget.part(seconds)
+        patch.stop_at = time.thread_time() + seconds  # a busy machine should not cost a tiling
         fills = patch.solve([], budget)
         for ordering in islice(patch.orderings(budget), _MOST_ORDERINGS if fills else 0):
             if ordering and accept(ordering):
@@ -98,6 +100,7 @@ class _Patch:
         self.first = np.cumsum(self.radices) - self.radices + 1
         self.top = int(self.radices.sum())
         self.selectors: dict[Period, int] = {}
+        self.stop_at = math.inf
 
     def require(self, tiles: np.ndarray, budget: Budget) -> None:
         """Say that each site has one species and each window is one of the tiles."""
@@ -125,6 +128,8 @@ class _Patch:
         assumptions = [self._selector(period) for period in periods]
         for _ in range(4 if periods else 40):
             budget.check()
+            if time.thread_time() > self.stop_at:
+                raise OutOfTime
             self.solver.conf_budget(250)
             answer = self.solver.solve_limited(assumptions, expect_interrupt=True)
             if answer is not None:

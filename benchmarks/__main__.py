@@ -1,0 +1,48 @@
+"""Run the benchmarks and print their tables: python -m benchmarks [NAME ...]"""
+
+import argparse
+
+from . import fits, peers, random_models
+from .common import warm_up
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        fits.command_line,
+        fits.hulls,
+        fits.kagome,
+        fits.ternary,
+        random_models.figure2,
+        random_models.pairs61,
+        random_models.annealing,
+        peers.enumeration,
+        peers.fixed_cells,
+        fits.workers,
+        fits.time_limits,
+        fits.memory,
+    )
+}
+
+
+def main():
+    listing = "\n".join(f"  {name:13} {part.__doc__}" for name, part in PARTS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="all of those below by default")
+    parser.add_argument("--time-limit", type=float, default=600, help="for each of the hulls")
+    parser.add_argument("--fits", nargs="+", help="only these of the hulls")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(PARTS):
+        parser.error(f"there is no benchmark {min(unknown)!r}")
+    warm_up()
+    for name in options.names or PARTS:
+        print(f"\n## {name}: {PARTS[name].__doc__}", flush=True)
+        try:
+            PARTS[name](options)
+        except (FileNotFoundError, ImportError) as missing:
+            print(f"skipped: {missing}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""The same questions put to icet and smol, in the same run."""
+
+import warnings
+from fractions import Fraction
+
+import numpy as np
+
+import ce_groundstate as cg
+from ce_groundstate.budget import UNLIMITED
+from ce_groundstate.upper.search import solve_cells
+from ce_groundstate.upper.supercells import supercells
+
+from .common import fit_path, row, timed
+
+PEER_SECONDS = 120
+
+
+def enumeration(options):
+    """The best Ag-Pd ordering at each composition, among cells of up to 10 sites."""
+    from icet import ClusterExpansion
+    from icet.tools import enumerate_structures
+
+    expansion = ClusterExpansion.read(str(fit_path("Ag-Pd")))
+    model = cg.load(expansion)
+
+    def with_icet():
+        best = {}
+        for atoms in enumerate_structures(
+            expansion.primitive_structure, range(1, 11), ["Ag", "Pd"]
+        ):
+            x = Fraction(atoms.symbols.count("Ag"), len(atoms))
+            best[x] = min(best.get(x, np.inf), expansion.predict(atoms))
+        return best
+
+    def with_scan():
+        cells = np.concatenate([supercells(model, size) for size in range(1, 11)])
+        found, silver = solve_cells(model, cells, UNLIMITED).best, model.lattice.names.index("Ag")
+        return {
+            Fraction(counts[silver], sum(counts)): energy for counts, (energy, _) in found.items()
+        }
+
+    (theirs, slow), (ours, fast) = timed(with_icet), timed(with_scan)
+    assert theirs.keys() == ours.keys()
+    row("icet", "here", "ratio", "largest difference")
+    difference = max(abs(ours[x] - theirs[x]) for x in ours)
+    row(f"{slow:.1f} s", f"{fast:.3f} s", f"{slow / fast:.0f}", f"{difference:.0e} eV")
+
+
+def _icet_cell(expansion, repeats):
+    from icet.tools.ground_state_finder import GroundStateFinder
+
+    atoms = expansion.primitive_structure.repeat(repeats)
+    finder = GroundStateFinder(expansion, atoms)
+    return expansion.predict(finder.get_ground_state({"Pd": len(atoms) // 2}, PEER_SECONDS))
+
+
+def _smol_cell(expansion, repeats):
+    from smol.capp.generate.groundstate.upper_bound.solver import PeriodicGroundStateSolver
+    from smol.moca import Ensemble
+
+    ensemble, cells = Ensemble.from_cluster_expansion(expansion, np.diag(repeats)), np.prod(repeats)
+    counts = [cells // len(s.species) for s in ensemble.active_sublattices for _ in s.species]
+    counts += [len(s.sites) for s in ensemble.sublattices if not s.is_active]
+    limit = {"scip_params": {"limits/time": PEER_SECONDS}}
+    solver = PeriodicGroundStateSolver(ensemble, fixed_composition=counts, solver_options=limit)
+    solver.solve()
+    return ensemble.processor.compute_property(solver.ground_state_occupancy) / (2 * cells)
+
+
+def fixed_cells(options):
+    """One half-filled supercell, solved and, here, checked as well."""
+    from icet import ClusterExpansion
+    from smol.io import load_work
+
+    alloy = ClusterExpansion.read(str(fit_path("Ag-Pd")))
+    cathode = load_work(fit_path("LiNiO2"))["ClusterExpansion"]
+    cases = [("icet", _icet_cell, alloy, {"Pd": 0.5}, r) for r in ((2, 2, 3), (2, 2, 4), (2, 3, 4))]
+    cases += [
+        ("smol", _smol_cell, cathode, {"Li": 0.25}, r) for r in ((1, 2, 3), (2, 2, 2), (2, 2, 3))
+    ]
+    row("peer", "sites", "peer's seconds", "seconds here", "ratio", "peer's energy less ours")
+    for name, peer, expansion, composition, repeats in cases:
+        model = cg.load(expansion)
+        ours, fast = timed(cg.find_ground_state, model, supercell=repeats, composition=composition)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            theirs, slow = timed(peer, expansion, repeats)
+        assert ours.proven
+        stopped = "over " * (slow > PEER_SECONDS)
+        sites = np.prod(repeats) * model.lattice.size
+        times = f"{stopped}{slow:.2f}", f"{fast:.4f}", f"{stopped}{slow / fast:.0f}"
+        row(name, sites, *times, f"{theirs - ours.energy:.0e}")
