@@ -1,6 +1,8 @@
 """The same questions put to icet and smol, in the same run."""
 
+import os
 import warnings
+from contextlib import contextmanager
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +15,19 @@ from ce_groundstate.upper.supercells import supercells
 from .common import fit_path, row, timed
 
 PEER_SECONDS = 120
+
+
+@contextmanager
+def _quiet():
+    """The peers' solvers print from C."""
+    saved = os.dup(1)
+    with open(os.devnull, "w") as nowhere, warnings.catch_warnings(action="ignore"):
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
 
 
 def enumeration(options):
@@ -51,7 +66,12 @@ def _icet_cell(expansion, repeats):
 
     atoms = expansion.primitive_structure.repeat(repeats)
     finder = GroundStateFinder(expansion, atoms)
-    return expansion.predict(finder.get_ground_state({"Pd": len(atoms) // 2}, PEER_SECONDS))
+    try:
+        return expansion.predict(finder.get_ground_state({"Pd": len(atoms) // 2}, PEER_SECONDS))
+    except Exception as error:  # icet has no narrower class
+        if "Time limit" not in str(error):
+            raise
+        return np.nan
 
 
 def _smol_cell(expansion, repeats):
@@ -82,8 +102,7 @@ def fixed_cells(options):
     for name, peer, expansion, composition, repeats in cases:
         model = cg.load(expansion)
         ours, fast = timed(cg.find_ground_state, model, supercell=repeats, composition=composition)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _quiet():
             theirs, slow = timed(peer, expansion, repeats)
         assert ours.proven
         stopped = "over " * (slow > PEER_SECONDS)

@@ -129,7 +129,7 @@ def _verify(options: Namespace) -> None:
     from .result_file import load_result
     from .verification import verify
 
-    verify(options.result)
+    verify(options.result, time_limit=options.time_limit)
     result = load_result(options.result)
     if result.proven:
         claim = f"It is proven, to within {gap_size(result.question.tolerance)}"

@@ -78,6 +78,13 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     verify = command("verify", "check every claim of a saved result again")
     verify.add_argument("result", metavar="RESULT", help="a result.json, or its folder")
+    verify.add_argument(
+        "--time-limit",
+        type=float,
+        default=3600,
+        metavar="S",
+        help="refuse a check that would take longer (3600)",
+    )
     return parser.parse_args(arguments)
 
 

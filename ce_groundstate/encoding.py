@@ -19,7 +19,7 @@ from .exceptions import InputError
 from .model.composition import Constraint
 from .model.lattice import Matrix, as_matrix
 from .model.ordering import Ordering, hermite_normal_form
-from .model.question import Question
+from .model.question import Question, SiteCount
 from .model.symmetry import Operation
 from .proof.certificate import Block, Certificate, Squares
 
@@ -158,6 +158,7 @@ def decode_ordering(data: dict[str, Any]) -> Ordering:
 
 def encode_question(question: Question) -> dict[str, Any]:
     """A question as JSON. Exact fractions are strings."""
+    rules = [[rule.species, list(rule.sites), rule.count] for rule in question.site_counts]
     return {
         "constraints": [
             {
@@ -171,6 +172,7 @@ def encode_question(question: Question) -> dict[str, Any]:
         "chemical_potentials": question.potentials and list(question.potentials),
         "supercell": question.supercell and list(map(list, question.supercell)),
         "tolerance": question.tolerance,
+        **({"site_counts": rules} if rules else {}),
     }
 
 
@@ -201,7 +203,15 @@ def decode_question(data: dict[str, Any], species: int) -> Question:
         raise ValueError("a supercell needs chemical potentials, and Hermite normal form")
     if (tolerance := number(data["tolerance"])) <= 0:
         raise ValueError("the tolerance is not positive")
-    return Question(constraints, potentials, cell, tolerance)
+    rules = tuple(
+        SiteCount(integer(name), tuple(integers(sites, -1).tolist()), integer(count))
+        for name, sites, count in data.get("site_counts", ())
+    )
+    for rule in rules:
+        ascending = list(rule.sites) == sorted(set(rule.sites)) and min(rule.sites) >= 0
+        if cell is None or not ascending or not 0 <= rule.count <= len(rule.sites):
+            raise ValueError("a site count does not fit the supercell")
+    return Question(constraints, potentials, cell, tolerance, rules)
 
 
 def encode_certificate(certificate: Certificate) -> dict[str, Any]:

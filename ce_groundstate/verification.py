@@ -87,7 +87,7 @@ def _verify(result: Result, budget: Budget, patience: float) -> None:
         certificate = result.certificates[n]
         try:
             with limited(step):
-                found = check(model, certificate, question.constraints, mapper)
+                found = check(model, certificate, question, mapper)
         except TooMuchWork:
             raise
         except ValueError as error:

@@ -220,9 +220,8 @@ def main():
             pool.map(partial(_report, time_limit=options.time_limit), seeds, chunksize=5)
         )
     for kind in sorted({kind for kind, _ in tally}):
-        print(
-            f"{kind:12} {tally[kind, True] + tally[kind, False]:5} models, {tally[kind, True]} proven"
-        )
+        proven = tally[kind, True]
+        print(f"{kind:12} {proven + tally[kind, False]:5} models, {proven} proven")
     print(f"{tally['fault', False]} faults in {options.models} models")
     return int(tally["fault", False] > 0)
 

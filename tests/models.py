@@ -87,7 +87,7 @@ def all_supercells(dimension, most):
 
 
 def table_energies(lattice, tables, supercell, configurations=None):
-    """Configurations of a supercell (all, by default) and their energies per site, by the tables."""
+    """A supercell's configurations (all, by default) and their energies per site."""
     cells = list(product(*(range(supercell[n][n]) for n in range(3))))
     adjugate = np.rint(np.linalg.inv(supercell) * len(cells)).astype(int)
 

@@ -68,9 +68,8 @@ class Hamiltonian:
         return model
 
     def __eq__(self, other: object) -> bool:
-        return (
-            self is other
-            or isinstance(other, Hamiltonian)
+        return self is other or (
+            isinstance(other, Hamiltonian)
             and (
                 (self.lattice, self.terms, self.ewald) == (other.lattice, other.terms, other.ewald)
             )

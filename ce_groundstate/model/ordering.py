@@ -107,11 +107,14 @@ class Ordering:
 
     def primitive(self) -> Ordering:
         """The same occupation in its smallest supercell."""
-        unchanged = (self.translates(self.sites) == self.occupation).all(axis=1)
-        if unchanged.sum() == 1:
-            return self
-        periods = cells_of(self.supercell)[unchanged]
-        return self.on(hermite_normal_form(np.vstack([self.supercell, periods])))
+        # Most translations fail on the first few sites, which keeps a large cell quick.
+        shifts, sites = sites_of(self.supercell, 1), self.sites
+        for start in range(parts := 1 + len(sites) // 64):
+            part = sites[start::parts]
+            shifts = shifts[(self.at(shifts[:, None] + part) == self.at(part)).all(axis=1)]
+            if len(shifts) == 1:
+                return self
+        return self.on(hermite_normal_form(np.vstack([self.supercell, shifts[:, :3]])))
 
     def fractions(self, lattice: Lattice) -> tuple[Fraction, ...]:
         """Each species' share of the active sites, in the order of `Lattice.names`."""

@@ -6,9 +6,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from .composition import Constraint
-from .lattice import Matrix
+import numpy as np
+
+from .composition import Constraint, integer_charges
+from .lattice import Lattice, Matrix
+from .ordering import cell_count
 from .polytope import Cone, Envelope, Point, Rational, dot, mixture, set_bits
+
+
+@dataclass(frozen=True)
+class SiteCount:
+    """Exactly `count` of some sites of a supercell hold one species.
+
+    The sites are indices into `sites_of`, and the species is one into `Lattice.names`.
+    """
+
+    species: int
+    sites: tuple[int, ...]
+    count: int
 
 
 @dataclass(frozen=True)
@@ -29,10 +44,29 @@ class Question:
     potentials: tuple[float, ...] | None = None
     supercell: Matrix | None = None
     tolerance: float = 1e-6
+    site_counts: tuple[SiteCount, ...] = ()
 
     def tilt(self, fractions: Point) -> Rational:
         """mu.x"""
         return dot(map(Fraction, self.potentials or ()), fractions)
+
+    def on_the_lattice(self) -> Question:
+        """The same question with no supercell."""
+        return Question(self.constraints, self.potentials, None, self.tolerance)
+
+    def charges(self, lattice: Lattice, supercell: Matrix) -> np.ndarray:
+        """charges[site, species, k], none of whose sums is positive for an allowed occupation.
+
+        An equation gives two columns in a row, of opposite sign.
+        """
+        cells, walls = cell_count(supercell), [w for c in self.constraints for w in c.walls]
+        columns = [np.tile(integer_charges(lattice, walls), (cells, 1, 1))]
+        for rule in self.site_counts if supercell == self.supercell else ():
+            holds = np.tile(lattice.name_index, (cells, 1)) == rule.species
+            among = np.isin(np.arange(len(holds)), rule.sites)[:, None]
+            column = (among * (among.sum() * holds - rule.count))[:, :, None]
+            columns += [column, -column]
+        return np.concatenate(columns, axis=2)
 
 
 def on_facet(tight: int) -> list[int]:

@@ -15,10 +15,10 @@ from operator import index
 import numpy as np
 
 from ..model.basis import Monomial, anchor, expand_exactly, largest_value, site_functions
-from ..model.composition import Constraint
 from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
+from ..model.question import Question
 from ..model.symmetry import Operation
 from ..model.work import spend
 from .certificate import Block, Certificate, Squares
@@ -45,12 +45,12 @@ class Checked:
 def check(
     model: Hamiltonian,
     certificate: Certificate,
-    constraints: Sequence[Constraint] = (),
+    question: Question | None = None,
     mapper: Mapper = map,
 ) -> Checked:
     """Work out the bound on E - mu.x that a certificate proves, whatever it claims.
 
-    The constraints matter only to a certificate for one supercell.
+    The question matters only to a certificate for one supercell.
     """
     lattice = model.lattice
     if len(certificate.chemical_potentials) != len(lattice.names):
@@ -59,7 +59,7 @@ def check(
         raise ValueError("its exponent is out of range")
     rounding = Fraction(abs(model.ewald) * rounding_error(lattice) if model.ewald else 0)
     if certificate.supercell is not None:
-        bound = supercell_bound(model, certificate, constraints, mapper)
+        bound = supercell_bound(model, certificate, question or Question(), mapper)
         return Checked(certificate, bound - rounding)
 
     # `left` plus one cell's H is what remains of H - mu.x without the parts, less their minima.

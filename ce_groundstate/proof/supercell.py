@@ -10,11 +10,11 @@ from functools import lru_cache
 import numpy as np
 
 from ..model.basis import expand_exactly, site_functions
-from ..model.composition import Constraint, integer_charges
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Matrix
 from ..model.ordering import cell_count, hermite_normal_form, site_index, sites_of
+from ..model.question import Question
 from ..model.work import spend
 from .certificate import Certificate
 from .exact import MOST_ENTRIES, MOST_SITES, SAFE, IntegerPolynomial, Mapper
@@ -26,9 +26,9 @@ Product = tuple[Factor, ...]
 
 
 def supercell_bound(
-    model: Hamiltonian, certificate: Certificate, constraints: Sequence[Constraint], mapper: Mapper
+    model: Hamiltonian, certificate: Certificate, question: Question, mapper: Mapper
 ) -> Fraction:
-    """The least E - mu.x among the supercell's orderings that obey the constraints."""
+    """The least E - mu.x among the supercell's orderings that the question allows."""
     lattice, supercell = model.lattice, hermite_normal_form(certificate.supercell)
     count = cell_count(supercell) * lattice.size
     if count > MOST_SITES:
@@ -38,9 +38,11 @@ def supercell_bound(
         raise ValueError("its block is not its supercell")
     (block,) = certificate.blocks
     sublattices = block.sites[:, 3]
+    charges = question.charges(lattice, supercell)[site_index(supercell, lattice.size, block.sites)]
     kinds = np.array([lattice.species.index(names) for names in lattice.species])[sublattices]
-    if not np.isin(block.permutations, np.arange(count)).all() or (
-        (kinds[block.permutations] != kinds).any()
+    if not np.isin(block.permutations, np.arange(count)).all() or any(
+        (kinds[moved] != kinds).any() or (charges[moved] != charges).any()
+        for moved in block.permutations
     ):
         raise ValueError("a permutation does not keep each kind of site")
 
@@ -73,8 +75,7 @@ def supercell_bound(
 
     symmetric = folded.summed_over(block.permutations)
     asymmetry = symmetric.plus(terms, -copies * folded.weights).span()
-    walls = [wall for constraint in constraints for wall in constraint.walls]
-    confirm_minimum(symmetric, block, mapper, integer_charges(lattice, walls)[sublattices])
+    confirm_minimum(symmetric, block, mapper, charges)
     return (block.minimum - asymmetry - rounding) * unit / count
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from ..model.composition import CompositionSpace, neutrality
 from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
-from ..model.ordering import Ordering, hermite_normal_form
+from ..model.lattice import Lattice, Matrix
+from ..model.ordering import Ordering, cell_count, hermite_normal_form, sites_of
 from ..model.polytope import Envelope, Point, Rational, dot, lower_hull
-from ..model.question import Question, best_mixture, on_facet
+from ..model.question import Question, SiteCount, best_mixture, on_facet
 from ..model.work import spend
 from .check import Checked
 
@@ -94,7 +95,9 @@ def judge(
         (x,), (energy,), (ordering,) = points, energies, orderings
         if hermite_normal_form([*question.supercell, *ordering.supercell]) != ordering.supercell:
             raise ValueError("the state does not fit the supercell")
-        if not all(constraint.holds(x) for constraint in question.constraints):
+        if not all(constraint.holds(x) for constraint in question.constraints) or not all(
+            _obeys(lattice, ordering, question.supercell, rule) for rule in question.site_counts
+        ):
             raise ValueError("the state breaks a constraint")
         (lower,) = lowest(list(map(Fraction, question.potentials or ())))
         for bound in bounds:
@@ -126,6 +129,15 @@ def judge(
     (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
     return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), _down(lower))
+
+
+def _obeys(lattice: Lattice, ordering: Ordering, supercell: Matrix, rule: SiteCount) -> bool:
+    spend(1e-7 * cell_count(supercell) * lattice.size)
+    sites = sites_of(supercell, lattice.size)[list(rule.sites)]
+    return (
+        np.count_nonzero(lattice.name_index[sites[:, 3], ordering.at(sites)] == rule.species)
+        == rule.count
+    )
 
 
 def _energies(model: Hamiltonian, orderings: Sequence[Ordering]) -> list[Fraction]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
@@ -12,7 +12,8 @@ from ..exceptions import InputError
 from ..model.question import Question
 from ..result import GroundState, Hull, Result
 from . import request
-from .run import Options, Run
+from .options import Options
+from .run import Run
 
 TIME_LIMIT = 300.0
 TOLERANCE = 1e-6
@@ -98,6 +99,7 @@ def find_ground_state(
     chemical_potentials: Mapping[str, float] | None = None,
     composition: Mapping[str, request.Number] | None = None,
     supercell: Any = None,
+    site_counts: Iterable[tuple[str, Any, int]] = (),
     orderings: int = 5,
     constraints: str | Sequence[str] = (),
     charge_neutral: bool | None = None,
@@ -127,6 +129,9 @@ def find_ground_state(
     supercell
         Three repeats, or a 3 x 3 integer matrix whose rows are in the fit's own cell vectors.
         The result is then about the orderings of this supercell alone.
+    site_counts
+        With a supercell: rows (species, Cartesian positions in angstrom, count). Exactly that
+        many of those sites hold the species, which fixes a sublattice's counts or pins sites.
     orderings
         With a composition: how many of the lowest distinct single orderings to list.
 
@@ -148,12 +153,14 @@ def find_ground_state(
     )
     if not isinstance(orderings, int) or not 0 <= orderings <= 1000:
         raise InputError(f"orderings is {orderings!r}. Give a whole number from 0 to 1000.")
+    cell = None if supercell is None else request.supercell_of(lattice, supercell)
     question = Question(
         request.constraints_of(model, constraints, charge_neutral)
         + request.composition_constraints(lattice, composition or {}),
         request.potentials_of(lattice, chemical_potentials or {}),
-        None if supercell is None else request.supercell_of(lattice, supercell),
+        cell,
         tolerance,
+        request.site_counts_of(lattice, cell, site_counts),
     )
     run = Run(model, question, options)
     return (

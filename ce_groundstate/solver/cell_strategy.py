@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 
@@ -74,7 +73,7 @@ class CellStrategy:
 
     def _bound_by_lattice(self, budget: Budget) -> None:
         budget.check()
-        question = replace(self.cell.question, supercell=None)
+        question = self.cell.question.on_the_lattice()
         scheduler = self.session.search(question, budget, [self.cell.ordering])
         self.bounds = [*scheduler.floor.bounds, *self.session.cell_bounds]
         self._offer(known.ordering for known in scheduler.frontier.best.values())

@@ -15,7 +15,6 @@ from ..minimize.branch import MOST_SITES, Branch, TooHard
 from ..minimize.maxsat import maxsat_minimum
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
-from ..model.composition import Constraint, integer_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering, cell_count, sites_of
@@ -25,8 +24,7 @@ from ..proof.check import Checked
 from ..proof.exact import MOST_BITS
 from ..upper.fold import fold
 from ..upper.search import (
-    cell_scan,
-    composition_labels,
+    SYMMETRY_FROM_BITS,
     per_site,
     possible_counts,
     species_counts,
@@ -58,9 +56,8 @@ class FixedCell:
                 f"The supercell has {self._cells * lattice.size} active sites, over the limit of "
                 f"{most}. Choose a smaller one, or none to search the infinite lattice."
             )
-        walls = [wall for constraint in question.constraints for wall in constraint.walls]
-        self._charges = np.tile(integer_charges(lattice, walls), (self._cells, 1, 1))
-        self.best = _feasible(lattice, self._cells, question.constraints)
+        self._charges = question.charges(lattice, self.supercell)
+        self.best = _feasible(lattice, question, self._charges)
         self._potentials = np.array(question.potentials)
         self.polynomial = tilted(lattice, fold(model, self.supercell), self._potentials)
         self._exact: Scan | Branch
@@ -81,6 +78,7 @@ class FixedCell:
         """Tabu search: freely, and at the best state's composition so that inequalities hold."""
         polynomial, lattice = self.polynomial, self.model.lattice
         equations = [c.low == c.high for c in self.question.constraints for _ in c.walls]
+        equations += [True, True] * len(self.question.site_counts)
         work = polynomial.size + len(polynomial.terms) * 10 / polynomial.size
         steps = int(min(30 * polynomial.size, 2e7 / work))
         for _ in range(rounds):
@@ -90,7 +88,8 @@ class FixedCell:
             if not all(equations) and self._generator.random() < 0.5:
                 names = per_site(lattice, np.arange(len(lattice.names)), self.supercell)
                 present = names[:, :, None] == np.arange(len(lattice.names))
-                charges = polynomial.size * present - species_counts(lattice, self.best[None])
+                fixed = polynomial.size * present - species_counts(lattice, self.best[None])
+                charges = np.concatenate([charges, fixed], axis=2)
             starts = polynomial.random(4, self._generator)
             shaken = self._generator.random(starts[:2].shape) < self._generator.random((2, 1)) / 3
             starts[:2] = np.where(shaken, starts[:2], self.best)
@@ -106,7 +105,8 @@ class FixedCell:
         """
         polynomial, lattice, cost = self.polynomial, self.model.lattice, math.inf
         if polynomial.bits <= MOST_BITS + math.log2(_MOST_SYMMETRY):
-            self._exact = scan = cell_scan(self.model, self.supercell, polynomial)
+            large = polynomial.bits >= SYMMETRY_FROM_BITS
+            self._exact = scan = Scan(polynomial, self._permutations() if large else None)
             if polynomial.bits - math.log2(min(len(scan.group), _MOST_SYMMETRY)) <= MOST_BITS:
                 cost = 2 * scan.cost if scan.leaves <= 2**26 else cost
         if slopes is None or lattice.radices.max() > 2 or polynomial.size > MOST_SITES:
@@ -115,13 +115,17 @@ class FixedCell:
         rows = np.array([*fixed, [1] * len(slopes)], dtype=float)
         shift = np.linalg.lstsq(rows.T, slopes - self._potentials)[0][:-1] @ rows[:-1]
         level = tilted(lattice, polynomial, shift)
-        branch = Branch(level, cell_permutations(self.model, self.supercell))
+        branch = Branch(level, self._permutations())
         branching = (
             2 * branch.cost(level(self.best[None])[0]) * max(1, len(branch.group) / _MOST_SYMMETRY)
         )
         if branching < cost:
             self._exact, self._potentials, self.polynomial = branch, self._potentials + shift, level
         return min(cost, branching)
+
+    def _permutations(self) -> np.ndarray:
+        every = cell_permutations(self.model, self.supercell)
+        return every[[np.array_equal(self._charges[moved], self._charges) for moved in every]]
 
     def prove(self, engine: str, budget: Budget) -> list[Checked]:
         """Solve the cell exactly, if the budget allows, and have the checker confirm it.
@@ -134,7 +138,9 @@ class FixedCell:
             with suppress(ValueError):
                 return [self._certify(budget)]
             if isinstance(self._exact, Scan):
-                labels = composition_labels(self.model.lattice, self.supercell)
+                labels = self._charges @ self._generator.integers(
+                    2**62, size=self._charges.shape[2]
+                )
                 self.offer(self._exact.by_label(self.polynomial.weights, labels, budget)[1])
             else:
                 self.offer(
@@ -177,7 +183,7 @@ class FixedCell:
         )
         potentials = tuple(self._potentials.tolist())
         certificate = Certificate(potentials, 0.0, exponent, (block,), supercell=self.supercell)
-        return stamped(self.model, certificate, budget, self.question.constraints)
+        return stamped(self.model, certificate, budget, self.question)
 
 
 def _subgroup(scan: Scan | Branch) -> np.ndarray:
@@ -190,25 +196,29 @@ def _subgroup(scan: Scan | Branch) -> np.ndarray:
     return group
 
 
-def _feasible(lattice: Lattice, cells: int, constraints: tuple[Constraint, ...]) -> np.ndarray:
-    """Any configuration of this many cells that obeys the constraints."""
-    if not constraints:
-        return np.zeros(cells * lattice.size, dtype=np.int8)
+def _feasible(lattice: Lattice, question: Question, charges: np.ndarray) -> np.ndarray:
+    """Any configuration that the charges allow."""
+    size, configuration = len(charges), np.zeros(len(charges), dtype=np.int8)
+    if not charges.size:
+        return configuration
     from scipy.optimize import LinearConstraint, milp
 
-    p, s = np.nonzero(np.arange(lattice.radices.max()) < lattice.radices[:, None])
-    charges = integer_charges(lattice, [wall for c in constraints for wall in c.walls])[p, s]
-    full = LinearConstraint(np.arange(lattice.size)[:, None] == p, cells, cells)
-    answer = milp(
-        np.zeros(len(p)), integrality=1, constraints=[full, LinearConstraint(charges.T, ub=0)]
-    )
+    # Sites that look alike to every constraint are counted together.
+    radices = np.resize(lattice.radices, size)
+    looks = np.column_stack([radices, charges.reshape(size, -1)])
+    _, first, kind, sizes = np.unique(looks, True, True, True, axis=0)
+    k, s = np.nonzero(np.arange(radices.max()) < radices[first, None])
+    full = LinearConstraint(np.arange(len(first))[:, None] == k, sizes, sizes)
+    allowed = LinearConstraint(charges[first[k], s].T, ub=0)
+    answer = milp(np.zeros(len(k)), integrality=1, constraints=[full, allowed])
     if not answer.success:
-        wanted = next(c for c in reversed(constraints) if not c.each_state or c is constraints[0])
+        wanted = [f"{c.describe(lattice.names)} {c.describe_range()}" for c in question.constraints]
         raise InputError(
-            f"No ordering of this supercell's {cells * lattice.size} active sites obeys the "
-            f"constraints, which include {wanted.describe(lattice.names)} "
-            f"{wanted.describe_range()}. Fractions there are multiples of "
-            f"1/{cells * lattice.size}. Change the composition or the supercell."
+            f"No ordering of this supercell's {size} active sites has "
+            f"{' and '.join(wanted + ['the site counts'] * bool(question.site_counts))}. Fractions "
+            f"there are multiples of 1/{size}. Change the composition or the supercell."
         )
-    species = np.repeat(s, np.rint(answer.x).astype(int))
-    return species.reshape(lattice.size, cells).T.ravel().astype(np.int8)
+    configuration[np.argsort(kind.ravel(), kind="stable")] = np.repeat(
+        s, np.rint(answer.x).astype(int)
+    )
+    return configuration

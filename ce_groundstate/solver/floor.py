@@ -19,7 +19,7 @@ class Floor:
     """
 
     def __init__(self, space: CompositionSpace, patience: float) -> None:
-        self._patience, self.cost = patience, 0.0
+        self.patience, self.cost = patience, 0.0
         self._walls = space.walls
         self._envelope = Envelope(self._walls)
         self._added: list[Checked] = []
@@ -31,7 +31,7 @@ class Floor:
         """Raise the floor to one more plane, and forget those that it covers."""
         b, *mu = map(float, bound.plane)
         rise = b + self._corners[:, 1:] @ mu - self._corners[:, 0]
-        if len(rise) and (rise.max() <= 0 or self.cost > self._patience):
+        if len(rise) and (rise.max() <= 0 or self.cost > self.patience):
             return
         start = time.thread_time()
         self._envelope.add(bound.plane)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -16,9 +16,9 @@ from threadpoolctl import ThreadpoolController
 from ..budget import UNLIMITED, Budget, OutOfTime
 from ..lower.ladder import Climb, Progress, Tight
 from ..lower.relaxation import Goal
-from ..model.composition import Constraint
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
+from ..model.question import Question
 from ..proof.certificate import Certificate
 from ..proof.check import Checked, check
 from ..upper.tiling import Tiles, tile
@@ -85,7 +85,7 @@ def raise_bound(
 ) -> Advance:
     """Climb for about `seconds`, checking each certificate and trying each set of tiles."""
     (finite, reach), level = finite_range(model), goal.level
-    if finite is not model:
+    if finite != model:
         excess = max(model.energy_of(state) - finite.energy_of(state) for state in goal.states)
         goal = replace(goal, level=level - float(excess))
     climb, advance = Climb(finite, goal, progress, bound, standings, budget), Advance(progress)
@@ -93,7 +93,7 @@ def raise_bound(
         for news in climb.run(seconds):
             if isinstance(news, Certificate):
                 advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
-            elif finite is model and _try_tiles(model, goal, news, advance, climb.progress, budget):
+            elif finite == model and _try_tiles(model, goal, news, advance, climb.progress, budget):
                 break
     advance.out_of_reach = level - goal.level
     advance.progress, advance.races = climb.progress, climb.shortfalls
@@ -132,22 +132,12 @@ def stamped(
     model: Hamiltonian,
     certificate: Certificate,
     budget: Budget,
-    constraints: Sequence[Constraint] = (),
+    question: Question | None = None,
 ) -> Checked:
     """Check a certificate, and make it claim no more than it was found to prove."""
-    bound = check(model, certificate, constraints, budget.map).bound
+    bound = check(model, certificate, question, budget.map).bound
     claim = float(bound) if float(bound) <= bound else float(np.nextafter(float(bound), -np.inf))
     return Checked(replace(certificate, bound=claim), bound)
-
-
-def recheck(model: Hamiltonian, certificate: Certificate, budget: Budget) -> list[Checked] | None:
-    """A saved certificate's bound, nothing if it is rejected, or None if time ran out."""
-    try:
-        return [stamped(model, certificate, budget)]
-    except OutOfTime:
-        return None
-    except (ValueError, IndexError):
-        return []
 
 
 def charged_by_range(model: Hamiltonian, potentials: np.ndarray) -> Checked:

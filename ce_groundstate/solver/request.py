@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from ..exceptions import InputError
 from ..model.composition import CompositionSpace, Constraint, neutrality
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
-from ..model.ordering import hermite_normal_form
+from ..model.ordering import hermite_normal_form, site_index
+from ..model.question import SiteCount
 
 Number = float | Fraction | str
 
 _SNAP = 1e-6  # how close a decimal must be to a simple fraction to mean it
+_ON_SITE = 0.3  # angstrom
 _NUMBER = r"(?:\d+/\d+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 
 
@@ -144,3 +147,35 @@ def supercell_of(lattice: Lattice, given: object) -> Matrix:
         raise InputError(
             f"The supercell {given} has no volume. Give independent vectors."
         ) from None
+
+
+def site_counts_of(
+    lattice: Lattice, supercell: Matrix | None, given: Iterable[tuple[str, Any, int]]
+) -> tuple[SiteCount, ...]:
+    """Rows (species, Cartesian positions, count) as rules on a supercell's sites."""
+    rules = []
+    for name, positions, count in given:
+        if supercell is None or lattice.cell is None:
+            raise InputError("site_counts needs a supercell, and a model with a geometry.")
+        cell, species = np.array(lattice.cell), species_index(lattice, name)
+        points = np.reshape(positions, (-1, 3))
+        offsets = (points @ np.linalg.inv(cell))[:, None] - np.array(lattice.positions)
+        distances = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=2)
+        sublattices = distances.argmin(axis=1)
+        for point, p, distance in zip(points, sublattices, distances.min(axis=1), strict=True):
+            if not distance < _ON_SITE or lattice.names[species] not in lattice.species[p]:
+                raise InputError(
+                    f"site_counts: no site that allows {name} is at {point.round(3).tolist()}. "
+                    "Give Cartesian positions in angstrom, in the frame of the fit's structure."
+                )
+        cells = np.rint(offsets[np.arange(len(points)), sublattices]).astype(np.int64)
+        sites = np.unique(
+            site_index(supercell, lattice.size, np.column_stack([cells, sublattices]))
+        )
+        if not len(sites) or len(sites) < len(points) or count not in range(len(sites) + 1):
+            raise InputError(
+                f"site_counts: {count} {name} cannot be placed on {len(points)} positions that are "
+                f"{len(sites)} sites of the supercell. Name each site once, and a count that fits."
+            )
+        rules.append(SiteCount(species, tuple(sites.tolist()), int(count)))
+    return tuple(rules)

@@ -75,7 +75,7 @@ def restored(
         for certificate in saved.certificates:
             if _applies(certificate, saved, question):
                 with suppress(ValueError, IndexError, ArithmeticError):  # it costs only time
-                    bounds.append(stamped(model, certificate, budget, question.constraints))
+                    bounds.append(stamped(model, certificate, budget, question))
         searched = tuple(map(max, start.searched, _searched(saved, question, max_sites)))
         start = replace(start.adding(bounds=bounds), searched=searched)
     return start
@@ -91,7 +91,7 @@ def _searched(
     saved: Checkpoint, question: Question, max_sites: int | None
 ) -> tuple[tuple[int, int], ...]:
     """A search keeps only what its own question needs, so it stands in for no other."""
-    if replace(saved.question, supercell=question.supercell) != question:
+    if saved.question.on_the_lattice() != question.on_the_lattice():
         return (0, 0), (0, 0)
     if max_sites == saved.max_sites:
         return saved.searched

@@ -16,7 +16,6 @@ from ..model.composition import neutrality
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..model.question import Question
-from ..proof.certificate import Certificate
 from ..proof.check import Checked
 from ..upper.search import Findings
 from ..upper.tiling import Tiles
@@ -90,8 +89,6 @@ class Scheduler:
         self._on_bounds = self._found_at = 0.0
         self._lessons: list[tuple[np.ndarray, Progress]] = []
         self._standings: dict[int, list[float]] = {}
-        self._unchecked: list[Certificate] = []
-        self._checking: list[Certificate] = []
         self._seen: tuple[list[Facet], list[object]] = ([], [])
         window = np.array(self.frontier.space.window, dtype=float)
         self._samples = np.random.default_rng(0).dirichlet(np.ones(len(window)), 200) @ window
@@ -121,13 +118,13 @@ class Scheduler:
         """Start from what `resume.restored` found to hold for this model and question."""
         # Whatever an earlier run had time to build is taken in, however short this one is.
         hull, floor = self.frontier.hull, self.floor
-        patience, floor._patience = floor._patience, math.inf
+        patience, floor.patience = floor.patience, math.inf
         if hull:
             hull.patience = math.inf
         self.offer(saved.orderings)
         if self.bounded:
             self._accept([b for b in saved.bounds if b.certificate.supercell is None])
-        floor._patience = patience
+        floor.patience = patience
         if hull:
             hull.patience = patience
         self._lessons += saved.lessons
@@ -236,14 +233,12 @@ class Scheduler:
                 del self.history[1:-1:2]
 
     def _next(self) -> Job | None:
-        if self._unchecked:
-            return self._recheck_job()
         open_ = self.open or list(self.efforts.values())
         closable = [effort for effort in open_ if effort.closable > self.question.tolerance]
         if self.open and not closable:
             self.cells.wind_down()
         ready = [e for e in closable if not (e.job or (e.progress and e.progress.finished))]
-        if not self.bounded or self._checking:
+        if not self.bounded:
             ready = []
         if (not ready or self._upper_is_due(open_)) and (job := self._cell_job(open_)):
             return job
@@ -319,14 +314,3 @@ class Scheduler:
         self._accept(advance.bounds)
         self.frontier.offer(advance.orderings)
         self._follow()
-
-    def _recheck_job(self) -> Job:
-        certificate = self._unchecked.pop()
-        self._checking.append(certificate)
-
-        def then(bounds: list[Checked] | None, _: float) -> None:
-            if bounds is not None:
-                self._checking.remove(certificate)
-                self._accept(bounds)
-
-        return Job(jobs.recheck, (self.model, certificate), self.budget.part(), then)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..budget import OutOfTime
-from ..model.composition import Constraint
+from ..model.composition import CompositionSpace, Constraint
 from ..model.ordering import Ordering
 from ..upper.distinct import Shortlist, search_composition
 from .session import Session
@@ -26,6 +26,10 @@ def search(session: Session, count: int) -> list[Ordering]:
     session.kept = lambda: list(shortlist.energies)
     equations = [c for c in question.constraints if c.low == c.high]
     sizes = _sizes(session.model.lattice.size, equations, options.max_sites)
+    lattice = session.model.lattice
+    window = CompositionSpace(lattice, question.constraints).window
+    if len(window) == 1 and window[0] in CompositionSpace(lattice).corners:
+        sizes = [1]  # an end member has no other ordering
     budget = session.budget.part(options.time_limit / 4)
     arguments = (shortlist, np.array(question.potentials), equations, sizes, budget)
     with suppress(OutOfTime):

@@ -21,7 +21,7 @@ from ..model.ordering import Ordering, cell_count
 from .fold import by_variable, fold
 from .supercells import cell_permutations
 
-_SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
+SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
 
 
 @dataclass
@@ -81,11 +81,11 @@ def tilted(lattice: Lattice, polynomial: Polynomial, potentials: np.ndarray) -> 
 
 def cell_scan(model: Hamiltonian, supercell: Matrix, polynomial: Polynomial) -> Scan:
     """A scan of a supercell, which uses its symmetry where that pays."""
-    large = polynomial.bits >= _SYMMETRY_FROM_BITS
+    large = polynomial.bits >= SYMMETRY_FROM_BITS
     return Scan(polynomial, cell_permutations(model, supercell) if large else None)
 
 
-def composition_labels(lattice: Lattice, supercell: Matrix) -> np.ndarray:
+def _composition_labels(lattice: Lattice, supercell: Matrix) -> np.ndarray:
     """labels[site, species] whose sum, a 64-bit hash, tells compositions apart."""
     codes = np.random.default_rng(0).integers(2**62, size=len(lattice.names))
     return per_site(lattice, codes, supercell)
@@ -125,7 +125,7 @@ def solve_cells(
             else:
                 scan, labels = (
                     cell_scan(model, supercell, polynomial),
-                    composition_labels(lattice, supercell),
+                    _composition_labels(lattice, supercell),
                 )
                 energies, found = scan.by_label(polynomial.weights, labels, budget)
             findings.record(lattice, supercell, energies, found)

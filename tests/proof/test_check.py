@@ -103,7 +103,7 @@ def test_a_supercell_bound_with_an_ewald_term_and_a_constraint_is_tight():
         cell_certificate(lattice, supercell, int(e * 2**46), 44)
         for e in (least - 1e-7, least + 1e-7)
     )
-    assert least - 2e-7 < check(model, low, [neutrality(lattice)]).bound <= least
+    assert least - 2e-7 < check(model, low, Question((neutrality(lattice),))).bound <= least
     with pytest.raises(ValueError, match="below its claimed minimum"):
         check(model, high, [neutrality(lattice)])
 
@@ -127,7 +127,7 @@ def test_the_sum_of_a_constraint_cannot_wrap_around():
     always = Constraint((Fraction(-(2**62)), Fraction(-1)), None, Fraction(0))
     certificate = cell_certificate(BINARY, ring(3), -(2**21), 20, mu=(1.0, 0.0))
     with pytest.raises(ValueError, match="too many digits"):
-        check(Model(BINARY, {}), certificate, [always])
+        check(Model(BINARY, {}), certificate, Question((always,)))
 
 
 @pytest.mark.parametrize("reach", [1e-310, 1e-20, 0.0, -1.0, math.nan, 1e9])

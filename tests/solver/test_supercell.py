@@ -1,10 +1,14 @@
 """The ground state of one given supercell."""
 
+from dataclasses import replace
+from itertools import combinations
+
 import numpy as np
 import pytest
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
+from ce_groundstate.upper.fold import fold
 from tests.models import brute_force, random_clusters, shell_model
 
 
@@ -83,3 +87,40 @@ def test_icet_s_ground_state_finder_agrees():
     theirs = expansion.predict(finder.get_ground_state({"Ag": 3}))
     ours = cg.find_ground_state(expansion, supercell=(2, 2, 2), composition={"Ag": 3 / 8})
     assert ours.energy == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize("repeats", [(3, 4, 1), (4, 6, 1)])
+def test_site_counts_pin_sites_and_fix_the_counts_of_a_region(repeats):
+    model, (a, b, _) = shell_model("square", [1, 0.3], points=[0, 0.5]), repeats
+    first_row, pinned = [(0, 3 * j, 0) for j in range(b)], [(3, 0, 0), (3, 3, 0), (6, 3, 0)]
+    rules = [("Au", first_row, b - 1), ("Cu", pinned, 3)]
+    result = cg.find_ground_state(
+        model, supercell=repeats, site_counts=rules, composition={"Au": 0.5}
+    )
+    gold = np.array([g for g in combinations(range(a * b), a * b // 2) if g[b - 2] < b <= g[b - 1]])
+    every = (gold[:, :, None] == np.arange(a * b)).any(axis=1).astype(int)
+    every = every[~every[:, [b, b + 1, 2 * b + 1]].any(axis=1)]
+    assert result.proven
+    assert result.energy == pytest.approx(fold(model, np.diag(repeats))(every).min() / (a * b))
+    assert (
+        result.energy
+        > cg.find_ground_state(model, supercell=repeats, composition={"Au": 0.5}).energy
+    )
+    assert cg.verify(cg.GroundState.from_dict(result.as_dict()))
+
+    unpinned = replace(result, question=replace(result.question, site_counts=()))
+    with pytest.raises(cg.VerificationError, match="below its claimed minimum"):
+        cg.verify(unpinned)
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        ([("Au", [(1.5, 0, 0)], 1)], "no site that allows Au"),
+        ([("Au", [(0, 0, 0), (6, 0, 0)], 1)], "Name each site once"),
+        ([("Au", [(0, 0, 0)], 1), ("Cu", [(0, 0, 0)], 1)], "has the site counts"),
+    ],
+)
+def test_impossible_site_counts_are_refused(rules, message):
+    with pytest.raises(cg.InputError, match=message):
+        cg.find_ground_state(shell_model("square", [1]), supercell=(2, 2, 1), site_counts=rules)

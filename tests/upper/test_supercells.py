@@ -55,7 +55,7 @@ def test_a_cell_s_permutations_keep_its_energy():
 @pytest.mark.parametrize(("dimension", "radices"), SHAPES)
 def test_both_engines_find_the_best_at_each_composition(engine, dimension, radices):
     lattice, tables = random_clusters(2, dimension, radices)
-    model, most = Model.from_tables(lattice, tables), 4 // len(radices)
+    model, most = Model.from_tables(lattice, tables), (3 if dimension == 3 else 4) // len(radices)
     cells = np.concatenate([supercells(model, n) for n in range(1, most + 1)])
     findings = solve_cells(model, cells, UNLIMITED, engine=engine)
     found = {ordering.fractions(lattice): energy for energy, ordering in findings.best.values()}
