@@ -6,7 +6,7 @@ Every function here raises `ValueError` for a certificate that it cannot accept.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -185,11 +185,18 @@ def _subtract(
             or (lattice.radices[targets] != lattice.radices).any()
         ):
             raise ValueError("one of its maps is not a bijection of the lattice")
+        move = _mover(operation)
         for monomial, weight in part.items():
-            total[operation.move(monomial)] += weight
+            total[move(monomial)] += weight
     spend(1e-5 * len(total))
     for monomial, weight in total.items():
         left[monomial] -= weight * unit
+
+
+@lru_cache(maxsize=96)
+def _mover(operation: Operation) -> Callable[[Monomial], Monomial]:
+    """`Operation.move` with a memory, since certificates share most of their monomials."""
+    return lru_cache(maxsize=3000)(operation.move)
 
 
 def _radices(lattice: Lattice, sites: np.ndarray) -> np.ndarray:

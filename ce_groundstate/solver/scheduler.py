@@ -92,6 +92,7 @@ class Scheduler:
         self._seen: tuple[list[Facet], list[object]] = ([], [])
         window = np.array(self.frontier.space.window, dtype=float)
         self._samples = np.random.default_rng(0).dirichlet(np.ones(len(window)), 200) @ window
+        self._heights = self.frontier.height(self._samples)
         self._follow()
 
     @property
@@ -187,8 +188,10 @@ class Scheduler:
         frontier, (facets, barred) = self.frontier, self._seen
         if frontier.facets is facets and list(frontier.barred.values()) == barred:
             return
-        if frontier.facets is not facets:
+        heights = frontier.height(self._samples)
+        if (self._heights - heights).max() > min((e.gap for e in self.open), default=0) / 4:
             self._found_at = self.spent
+        self._heights = heights
         self._seen = frontier.facets, list(frontier.barred.values())
         before, self.efforts = self.efforts, {}
         if frontier.hull is None and before and frontier.facets[0].states not in before:
@@ -248,7 +251,7 @@ class Scheduler:
 
     def _upper_is_due(self, open_: list[Effort]) -> bool:
         share = np.average([_UPPER_SHARE[e.suspect] for e in open_], weights=[e.gap for e in open_])
-        if self.spent < 1.5 * self._found_at + 1:  # lower orderings are still turning up
+        if self.spent < 1.5 * self._found_at + 1:  # orderings that matter are still turning up
             share = max(share, 0.5)
         return self.cells.starting or bool(self.cells.spent <= share * self.spent)
 
