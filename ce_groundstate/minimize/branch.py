@@ -113,7 +113,7 @@ class Branch:
 def _least_diagonal(form: np.ndarray) -> np.ndarray:
     """A diagonal of nearly the least trace that makes the form positive definite.
 
-    The mixing method (Wang, Chang and Kolter, 2017) solves the dual: it turns unit vectors, one
+    The mixing method solves the dual: it turns unit vectors, one
     for each spin, against their fields, whose lengths are then the diagonal.
     """
     vectors = np.random.default_rng(0).normal(size=(len(form), 12))

@@ -1,7 +1,7 @@
 """Exact convex geometry in a few dimensions.
 
 Qhull rounds, and fails on flat input. A proof can afford neither, so this is the double
-description method (Motzkin et al., 1953) on Python's integers.
+description method on Python's integers.
 """
 
 from __future__ import annotations
