@@ -73,7 +73,7 @@ def _search(options: Namespace) -> None:
     folder = automatic = None
     if options.output is not None:
         folder = folders.prepare(options.output)
-        cli_session.import_writers(draws=options.command == "hull")
+        cli_session.import_writers()
         if options.checkpoint is None:
             automatic = cli_session.automatic_checkpoint(folder, model.lattice)
             keywords["checkpoint"] = automatic
@@ -85,6 +85,8 @@ def _search(options: Namespace) -> None:
         written: Sequence[str] = ()
         try:
             if folder is not None:
+                if kept := cli_session.keep_other_result(folder, result):
+                    _tell(f"The folder held the result of another search. It is now {kept}.")
                 result.write(folder, formats=formats)
                 written = formats
                 if automatic and result.proven:

@@ -13,7 +13,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from . import result_file
+from .encoding import write_atomically
 from .exceptions import InputError
+from .result import Result
 
 if TYPE_CHECKING:
     from .model.lattice import Lattice
@@ -37,13 +40,25 @@ def automatic_checkpoint(folder: Path, lattice: Lattice) -> Path:
     return path
 
 
-def import_writers(draws: bool) -> None:
+def import_writers() -> None:
     """Spend the seconds that these imports take now, and not after a signal to stop."""
-    import_module(".output.structure_files", __package__)
-    if draws:
-        import_module(".output.hull_plot", __package__)
-        import_module("matplotlib.figure")
-        import_module("matplotlib.backends.backend_agg")
+    for name in ("structure_files", "hull_plot", "projection_plot"):
+        import_module(f".output.{name}", __package__)
+    import_module("matplotlib.figure")
+    import_module("matplotlib.backends.backend_agg")
+
+
+def keep_other_result(folder: Path, result: Result) -> Path | None:
+    """Copy aside a saved result that this one will replace but does not supersede."""
+    path, kept = folder / result_file.FILE_NAME, folder / "result.previous.json"
+    try:
+        earlier = result_file.load_result(path)
+        if (earlier.model, earlier.question) == (result.model, result.question):
+            return None
+        write_atomically(kept, path.read_text(encoding="utf-8"))
+    except InputError:  # there is none, or the write that follows will say what is wrong
+        return None
+    return kept
 
 
 @contextmanager

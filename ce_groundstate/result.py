@@ -381,7 +381,7 @@ class Hull(Result):
                 open_ends = [ray for ray in rays if not ray[0] and sign * ray[n] > 0]
                 if any(all(dot(ray[1:], corner) <= 0 for corner in corners) for ray in open_ends):
                     ends.append(sign * math.inf)
-                elif open_ends or not rays:
+                elif open_ends or not any(ray[0] for ray in rays):
                     ends.append(math.nan)
                 else:
                     ends.append(sign * max(sign * ray[n] / ray[0] for ray in rays if ray[0]))

@@ -189,6 +189,8 @@ def examine(seed, time_limit=0.3):
         assert certificate.bound <= least + room, "a bound is above a real ordering"
 
     searched = result.exhaustive_up_to >= cells * case.lattice.size
+    # Layers that do not interact are not stacked, which under an equation could be lower.
+    searched &= kind != "equation" or model.dimension == case.dimension
     assert not result.proven or result.gap <= TOLERANCE, "proven with an open gap"
     for x, energy in best.items():
         if allowed(x):

@@ -91,18 +91,22 @@ def table_energies(lattice, tables, supercell, configurations=None):
     cells = list(product(*(range(supercell[n][n]) for n in range(3))))
     adjugate = np.rint(np.linalg.inv(supercell) * len(cells)).astype(int)
 
-    def wrapped(cell):
-        return tuple((np.dot(cell, adjugate) % len(cells)).tolist())
+    def wrapped(cells):
+        return np.dot(cells, adjugate) % count @ count ** np.arange(3)
 
-    index = {wrapped(cell): n for n, cell in enumerate(cells)}
+    count = len(cells)
+    keys = wrapped(cells)
+    by_key = np.argsort(keys)
     radices = [len(names) for names in lattice.species] * len(cells)
     if configurations is None:
         configurations = np.indices(radices).reshape(len(radices), -1).T
     configurations = np.array(configurations)
     energies = np.zeros(len(configurations))
-    for cell, (sites, table) in product(cells, tables):
-        columns = [index[wrapped(np.add(cell, s[:3]))] * lattice.size + s[3] for s in sites]
-        energies += np.asarray(table)[tuple(configurations[:, columns].T)]
+    for sites, table in tables:
+        sites = np.array(sites)
+        found = np.searchsorted(keys[by_key], wrapped(np.array(cells)[:, None] + sites[:, :3]))
+        species = configurations.T[(by_key[found] * lattice.size + sites[:, 3]).T]
+        energies += np.asarray(table)[tuple(species)].sum(axis=0)
     return configurations, energies / len(radices)
 
 

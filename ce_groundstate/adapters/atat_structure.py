@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..exceptions import InputError
-from ..model.geometry import cartesian
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
-from ..model.ordering import Ordering, cell_count, cells_of, hermite_normal_form
+from ..model.ordering import Ordering, cell_count, hermite_normal_form
 from ..model.primitive import shorten
 from .species import pymatgen_species
-from .structures import NAME_PROPERTY, require_geometry
+from .structures import NAME_PROPERTY, occupied_sites, require_geometry
 from .text import Line, PathLike, is_number, quote, read_lines
 
 if TYPE_CHECKING:
@@ -193,13 +192,7 @@ def format_str_out(model: Hamiltonian, ordering: Ordering) -> str:
     lattice = model.lattice
     cell = np.array(lattice.cell)
     ordering = ordering.on(_common_supercell(ordering.supercell, lattice.source_cell))
-    sites = ordering.sites
-    names = [lattice.species[p][s] for p, s in zip(sites[:, 3], ordering.occupation, strict=True)]
-    points = list(cartesian(lattice, sites))
-    cells = cells_of(ordering.supercell)
-    for name, at in lattice.spectators:
-        names += [name] * len(cells)
-        points += list((cells + at) @ cell)
+    names, points = occupied_sites(lattice, ordering)
 
     vectors = shorten(np.array(ordering.supercell), cell) @ cell
     wrapped = (np.array(points) @ np.linalg.inv(vectors)).round(12) % 1 @ vectors

@@ -9,7 +9,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..model.geometry import cartesian
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import VACANCY
+from ..model.lattice import VACANCY, Lattice
 from ..model.ordering import Ordering, cells_of
 from ..model.primitive import shorten
 from .species import element_of, pymatgen_species, stand_in_elements
@@ -30,6 +30,17 @@ def require_geometry(model: Hamiltonian) -> None:
             "This model has no geometry, so it has no structures. For a J_in.in, pass the crystal "
             'as load(..., structure=...). In a model file, give "cell" and each "position".'
         )
+
+
+def occupied_sites(lattice: Lattice, ordering: Ordering) -> tuple[list[str], list[np.ndarray]]:
+    """The name and Cartesian position of every site of an ordering's cell, spectators last."""
+    sites, cells = ordering.sites, cells_of(ordering.supercell)
+    names = [lattice.species[p][s] for p, s in zip(sites[:, 3], ordering.occupation, strict=True)]
+    positions = list(cartesian(lattice, sites))
+    for name, at in lattice.spectators:
+        names += [name] * len(cells)
+        positions += list((cells + at) @ np.array(lattice.cell))
+    return names, positions
 
 
 def to_structure(model: Hamiltonian, ordering: Ordering, *, stand_ins: bool = False) -> Structure:
@@ -55,13 +66,7 @@ def to_structure(model: Hamiltonian, ordering: Ordering, *, stand_ins: bool = Fa
     require_geometry(model)
     lattice = model.lattice
     cell = np.array(lattice.cell)
-    sites = ordering.sites
-    names = [lattice.species[p][s] for p, s in zip(sites[:, 3], ordering.occupation, strict=True)]
-    positions = list(cartesian(lattice, sites))
-    cells = cells_of(ordering.supercell)
-    for name, at in lattice.spectators:
-        names += [name] * len(cells)
-        positions += list((cells + at) @ cell)
+    names, positions = occupied_sites(lattice, ordering)
 
     species = dict(pymatgen_species(lattice))
     if stand_ins:

@@ -56,6 +56,11 @@ class Progress:
         """Whether there is no larger block to try."""
         return self.rung >= len(RUNGS)
 
+    @property
+    def small(self) -> bool:
+        """Whether the next relaxation takes a fraction of a second."""
+        return not self.finished and RUNGS[self.rung].small
+
     def inherited(self) -> Progress:
         """A start at similar chemical potentials: the same block and clusters, with no race."""
         if self.leader is None:

@@ -18,15 +18,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from numba import njit, uint64
+from numba import njit
 
 from ..budget import UNLIMITED, Budget
 from .polynomial import Polynomial
+from .scan_kernel import LANES, plan_scan, run_scan
 from .symmetry import plain_prefix, representatives, symmetric_prefix
 
-LANES = 64
 _SUFFIX_BITS = 14  # enough work in a lane to pay for fixing its prefix
-_BOUND_BELOW = 2**13  # a bound on more configurations than this rarely cuts them off
 _HUGE = 1e300  # fastmath knows no infinity
 _CHUNK = 2**26  # configurations between two looks at the clock
 
@@ -64,7 +63,7 @@ class Scan:
         position = np.append(np.argsort(self.order), -1)
         self._positions = np.ascontiguousarray(position[sites])
         self._functions = polynomial.function_of[polynomial.terms]
-        self._plan = _plan(self._positions, self._functions, radices[self.suffix], len(prefix))
+        self._plan = plan_scan(self._positions, self._functions, radices[self.suffix], len(prefix))
 
     @property
     def prefixes(self) -> np.ndarray:
@@ -166,7 +165,7 @@ class Scan:
         if steps is None:
             steps = np.zeros((len(radices), 1, self.polynomial.radices.max()), dtype=np.int64)
         terms = (self._positions, self._functions, weights, self.polynomial.functions)
-        return partial(_scan, *terms, radices, *self._plan, steps, float(ceiling), room)
+        return partial(run_scan, *terms, radices, *self._plan, steps, float(ceiling), room)
 
 
 def first_of_each(keys: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -209,174 +208,3 @@ def _sparse_last(coupling: np.ndarray, prefix: np.ndarray) -> np.ndarray:
         load += coupling[site]
         load[site] = np.inf
     return np.array(order[::-1], dtype=np.int64)
-
-
-@njit(cache=True, nogil=True)
-def _plan(
-    positions: np.ndarray, functions: np.ndarray, radices: np.ndarray, fixed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each term's row in the table, the steps of the scan, and where each level's steps begin.
-
-    A level lists its live rows as (row, largest value, 0, 0), the constant first, and then its
-    folds as (target, base, source, function). A monomial of the suffix is coded by its function
-    indices as digits. Row 0 stays zero.
-    """
-    depth = len(radices)
-    strides = np.ones(depth + 1, dtype=np.int64)
-    for level in range(depth - 1, -1, -1):
-        strides[level] = strides[level + 1] * radices[level]
-    rows = {0: 1}
-    term_rows = np.empty(len(positions), dtype=np.int64)
-    for t in range(len(positions)):
-        code = 0
-        for k in range(positions.shape[1]):
-            if positions[t, k] >= fixed:
-                code += functions[t, k] * strides[positions[t, k] - fixed + 1]
-        if code not in rows:
-            rows[code] = len(rows) + 1
-        term_rows[t] = rows[code]
-
-    used = len(rows) + 1
-    steps = [(0, 0, 0, 0)]
-    starts = np.zeros((depth + 2, 2), dtype=np.int64)
-    for level in range(depth + 1):
-        starts[level, 0] = len(steps)
-        steps.append((rows[0], 1, 0, 0))
-        for code, row in rows.items():
-            if code and strides[level] <= _BOUND_BELOW:
-                largest = 1
-                for later in range(level, depth):
-                    largest *= max(1, code // strides[later + 1] % radices[later])
-                steps.append((row, largest, 0, 0))
-        starts[level, 1] = len(steps)
-        fresh, stride = used, strides[min(level + 1, depth)]
-        for code in [code for code in rows if code >= stride]:
-            rest = code % stride
-            base = rows[rest] if rest in rows else 0  # noqa: SIM401
-            if base < fresh:
-                rows[rest] = used
-                used += 1
-            steps.append((rows[rest], base, rows.pop(code), code // stride))
-    starts[depth + 1, 0], starts[depth + 1, 1] = len(steps), used
-    table = np.empty((len(steps), 4), dtype=np.int64)
-    for n in range(len(steps)):
-        table[n, 0], table[n, 1], table[n, 2], table[n, 3] = steps[n]
-    return term_rows, table, starts
-
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _scan(
-    positions: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
-    functions: np.ndarray,
-    radices: np.ndarray,
-    term_rows: np.ndarray,
-    steps: np.ndarray,
-    starts: np.ndarray,
-    next_label: np.ndarray,
-    ceiling: float,
-    room: int,
-    prefixes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The minima below `ceiling` and their leaves, by prefix and label.
-
-    With `room`, instead list that many of the (prefix, leaf) below `ceiling`.
-    """
-    fixed, labels, depth = prefixes.shape[1], next_label.shape[1], len(radices)
-    energies = np.empty((len(prefixes), labels))
-    leaves = np.empty((len(prefixes), labels), dtype=np.int64)
-    listed, count = np.empty((room, 2), dtype=np.int64), 0
-    memory = np.empty(starts[-1, 1] * LANES + 8)
-    offset = (64 - np.int64(memory.ctypes.data) % 64) // 8  # rows that start on a cache line
-    table = memory[offset:]
-    values, lane_sum = np.empty((fixed, len(functions), LANES)), np.empty(LANES)
-    best, where = np.empty((labels, LANES)), np.zeros((labels, LANES), dtype=np.int64)
-    species, label = np.zeros(depth + 1, dtype=np.int64), np.zeros(depth + 1, dtype=np.int64)
-    credit = np.zeros(depth + 1, dtype=np.int64)
-    width = uint64(LANES)
-
-    for start in range(0, len(prefixes), LANES):
-        lanes = min(LANES, len(prefixes) - start)
-        for site in range(fixed):
-            for a in range(len(functions)):
-                for n in range(LANES):
-                    values[site, a, n] = functions[a, prefixes[start + min(n, lanes - 1), site]]
-        table.fill(0.0)
-        best.fill(ceiling)
-        for t in range(len(weights)):
-            lane_sum.fill(weights[t])
-            for k in range(positions.shape[1]):
-                if 0 <= positions[t, k] < fixed:
-                    site, a = uint64(positions[t, k]), uint64(indices[t, k])
-                    for n in range(width):
-                        lane_sum[n] *= values[site, a, n]
-            row = uint64(term_rows[t]) * width
-            for n in range(width):
-                table[row + n] += lane_sum[n]
-
-        level = 0
-        while level >= 0:
-            while level < depth:
-                live, folds = uint64(starts[level, 0]), uint64(starts[level, 1])
-                entering = labels == 1 and species[level] == 0 and folds > live + uint64(1)
-                credit[level] += entering
-                if entering and credit[level] > 0:
-                    row = uint64(steps[live, 0]) * width
-                    for n in range(width):
-                        lane_sum[n] = table[row + n] - best[0, n]
-                    for f in range(live + uint64(1), folds):
-                        row, largest = uint64(steps[f, 0]) * width, float(steps[f, 1])
-                        for n in range(width):
-                            lane_sum[n] -= largest * abs(table[row + n])
-                    hopeful = 0
-                    for n in range(width):
-                        hopeful += lane_sum[n] < 0
-                    if not hopeful:
-                        credit[level] = min(credit[level] + 24, 256)
-                        break
-                    credit[level] -= 12  # a level where the bound keeps failing rests
-                for f in range(folds, uint64(starts[level + 1, 0])):
-                    target, base = uint64(steps[f, 0]) * width, uint64(steps[f, 1]) * width
-                    row = uint64(steps[f, 2]) * width
-                    factor = functions[uint64(steps[f, 3]), uint64(species[level])]
-                    if base == target:
-                        for n in range(width):
-                            table[target + n] += factor * table[row + n]
-                    else:
-                        for n in range(width):
-                            table[target + n] = table[base + n] + factor * table[row + n]
-                label[level + 1] = next_label[level, label[level], species[level]]
-                level += 1
-
-            if level == depth:
-                row, g, hopeful = (
-                    uint64(steps[starts[depth, 0], 0]) * width,
-                    uint64(label[depth]),
-                    0,
-                )
-                for n in range(width):
-                    hopeful += table[row + n] < best[g, n]
-                leaf = 0
-                for k in range(depth if hopeful else 0):
-                    leaf = leaf * radices[k] + species[k]
-                for lane in range(lanes if hopeful and room else 0):
-                    if table[np.int64(row) + lane] < ceiling and count < room:
-                        listed[count, 0], listed[count, 1] = start + lane, leaf
-                        count += 1
-                if hopeful and not room:
-                    for n in range(width):
-                        lower = table[row + n] < best[g, n]
-                        where[g, n] = leaf if lower else where[g, n]
-                        best[g, n] = table[row + n] if lower else best[g, n]
-
-            level -= 1
-            while level >= 0 and species[level] == radices[level] - 1:
-                species[level] = 0
-                level -= 1
-            if level >= 0:
-                species[level] += 1
-        for lane in range(lanes):
-            for k in range(labels):
-                energies[start + lane, k], leaves[start + lane, k] = best[k, lane], where[k, lane]
-    return energies, leaves, listed[:count]

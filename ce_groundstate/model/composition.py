@@ -83,10 +83,12 @@ class CompositionSpace:
             if not _corners(self.lattice, self.constraints[: n + 1]):
                 before = _corners(self.lattice, self.constraints[:n])
                 values = [dot(constraint.coefficients, x) for x in before]
+                neutral = self.constraints[:n] == (neutrality(self.lattice),)
+                given = "no net charge" if neutral else "the other constraints"
                 raise InputError(
                     f"No composition has {constraint.describe(self.lattice.names)} "
                     f"{constraint.describe_range()}. As a share of all "
-                    f"active sites{', and given the other constraints' if n else ''}, it can "
+                    f"active sites{f', and given {given}' if n else ''}, it can "
                     f"only be {_describe_range(min(values), max(values))}."
                 )
 
@@ -117,13 +119,18 @@ class CompositionSpace:
     def axes(self) -> tuple[int, ...]:
         """Species whose fractions vary independently and fix all the others.
 
-        A species that alternates with a vacancy is preferred, then one listed later.
+        The ion of a battery is preferred: it alternates with a vacancy, has one oxidation state
+        and is listed first. In an alloy, the species listed later are.
         """
         names = self.lattice.names
         mobile = {name for site in self.lattice.species if VACANCY in site for name in site}
-        ranked = sorted(
-            range(len(names)), key=lambda n: (names[n] == VACANCY, names[n] not in mobile, -n)
-        )
+        elements = [name.rstrip("0123456789.+-") for name in names]
+
+        def rank(n: int) -> tuple[bool, bool, bool, int]:
+            moves, valences = names[n] in mobile, elements.count(elements[n])
+            return names[n] == VACANCY, not moves, valences > 1, n if moves else -n
+
+        ranked = sorted(range(len(names)), key=rank)
         corners = np.array(list(self.corners), dtype=float)
         axes: list[int] = []
         for n in ranked:

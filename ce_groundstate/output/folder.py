@@ -9,7 +9,6 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -58,8 +57,7 @@ def write(result: Result, folder: str | PathLike[str], formats: str | Sequence[s
         shutil.rmtree(stage, ignore_errors=True)  # left by a process that was killed
         stage.mkdir()
         _write_states(result, stage, formats)
-        if isinstance(result, Hull):
-            _draw(result, stage / _PICTURE)
+        _draw(result, stage / _PICTURE)
         return [saved, *_move_in(stage, path)]
     except (OSError, sqlite3.Error) as error:
         raise InputError(
@@ -84,14 +82,18 @@ def _write_states(result: Result, folder: Path, formats: Sequence[str]) -> None:
         write_database(folder / "ground_states.db", items)
 
 
-def _draw(hull: Hull, path: Path) -> None:
+def _draw(result: Result, path: Path) -> None:
     from matplotlib.figure import Figure
+
+    from .projection_plot import plot_projection
 
     # Not through pyplot, which would open a window or show the figure in a notebook.
     figure = Figure(figsize=(7.5, 5), layout="constrained")
-    with suppress(InputError):  # too few or too many composition axes to draw
-        hull.plot(figure.add_subplot())
-        figure.savefig(path, dpi=150)
+    if isinstance(result, Hull) and len(result.axes) <= 2:
+        result.plot(figure.add_subplot())
+    else:
+        plot_projection(result, figure.add_subplot())
+    figure.savefig(path, dpi=150)
 
 
 def _move_in(stage: Path, folder: Path) -> list[Path]:

@@ -98,6 +98,8 @@ def _ground_state(result: GroundState) -> list[str]:
             f"The best single ordering found, {best.formula}, is "
             f"{1000 * best.energy_above_hull:z.3f} meV/site above that mixture."
         )
+    elif len(states) > 1:
+        sentences.append("No single ordering with this composition is listed.")
     return sentences
 
 

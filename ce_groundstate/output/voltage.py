@@ -95,7 +95,8 @@ def working_ion(hull: Hull, species: str | None = None) -> str:
         if symbol and net != (change[ion] if symbol == element[ion] else 0):
             raise InputError(
                 f"Along this hull the amount of {name} changes with that of {ion}, so it has no "
-                "voltage against one metal. Use the states' stability ranges instead."
+                "voltage against one metal. Name the ion that moves with species=, or use the "
+                "states' stability ranges."
             )
     return ion
 

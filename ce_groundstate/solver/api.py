@@ -156,8 +156,8 @@ def find_ground_state(
     cell = None if supercell is None else request.supercell_of(lattice, supercell)
     question = Question(
         request.constraints_of(model, constraints, charge_neutral)
-        + request.composition_constraints(lattice, composition or {}),
-        request.potentials_of(lattice, chemical_potentials or {}),
+        + request.composition_constraints(lattice, {} if composition is None else composition),
+        request.potentials_of(lattice, {} if chemical_potentials is None else chemical_potentials),
         cell,
         tolerance,
         request.site_counts_of(lattice, cell, site_counts),

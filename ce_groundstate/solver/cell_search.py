@@ -18,6 +18,7 @@ _FIRST_BITS = 8  # cells with up to 2^8 configurations are solved before anythin
 _CHEAP_BITS = 13  # up to here a scan is cheaper than tabu search
 _EXACT_BITS = 30
 _LAPS = 4
+_LIGHT = 1e-3  # seconds for a supercell
 _MOST_FOLDED_TERMS = 10_000_000  # bounds the memory of one supercell
 _MOST_FIELDS = 24  # chemical potentials at which one batch of cells is explored
 
@@ -31,6 +32,11 @@ class Batch:
     supercells: np.ndarray
     search: Callable[..., Findings]
     cost: float
+
+    @property
+    def light(self) -> bool:
+        """Whether each supercell takes so little time that Python has much of it."""
+        return self.cost < _LIGHT * len(self.supercells)
 
 
 class CellQueue:
@@ -110,7 +116,9 @@ class CellSearch:
         self.exact.last = min(self.exact.last, sites // self.frontier.model.lattice.size)
         self.explored.laps = 1
 
-    def next(self, fields: np.ndarray, weights: np.ndarray, seconds: float) -> Batch | None:
+    def next(
+        self, fields: np.ndarray, weights: np.ndarray, seconds: float, allow_light: bool
+    ) -> Batch | None:
         """About `seconds` of work, at chemical potentials `fields` drawn by their weights."""
         cheap = min(self.exact.last, int(_CHEAP_BITS / self._bits))
         exact, explored = (
@@ -120,27 +128,30 @@ class CellSearch:
         if exact and (
             not explored or exact[1] <= cheap or 3 * self.exact.spent <= self.explored.spent
         ):
-            return self._exact_batch(exact, seconds)
-        return self._explored_batch(explored, fields, weights, seconds) if explored else None
+            queue, place, (search, cost) = self.exact, exact, self._exact_search(exact[1])
+        elif explored:
+            queue, place = self.explored, explored
+            search, cost = self._tabu_search(*explored, fields, weights)
+        else:
+            return None
+        return queue.take(place, search, cost, seconds) if allow_light or cost >= _LIGHT else None
 
     def _overhead(self, cells: int) -> float:
         model = self.frontier.model
         return 1e-4 + 1e-7 * len(model.terms) * cells + 2e-3 * bool(model.ewald)
 
-    def _exact_batch(self, place: tuple[int, int], seconds: float) -> Batch:
+    def _exact_search(self, cells: int) -> tuple[Callable[..., Findings], float]:
         frontier, search = self.frontier, partial(solve_cells, engine=self.engine)
         if frontier.hull is None and not frontier.space.equations:
             (facet,) = frontier.facets
             search = partial(search, potentials=facet.potentials, ceiling=facet.level)
-        cost = 4e-4 + self._overhead(place[1]) + 4e-10 * 2 ** (place[1] * self._bits)
-        return self.exact.take(
-            place, search, cost * (100 if self.engine == "maxsat" else 1), seconds
-        )
+        cost = 4e-4 + self._overhead(cells) + 4e-10 * 2 ** (cells * self._bits)
+        return search, cost * (100 if self.engine == "maxsat" else 1)
 
-    def _explored_batch(
-        self, place: tuple[int, int], fields: np.ndarray, weights: np.ndarray, seconds: float
-    ) -> Batch:
-        (lap, cells), model = place, self.frontier.model
+    def _tabu_search(
+        self, lap: int, cells: int, fields: np.ndarray, weights: np.ndarray
+    ) -> tuple[Callable[..., Findings], float]:
+        model = self.frontier.model
         if len(fields) > _MOST_FIELDS:
             fields = self._generator.choice(fields, _MOST_FIELDS, False, weights / weights.sum())
         fields, sweeps, sites = np.tile(fields, (2**lap, 1)), 8 * 2**lap, cells * model.lattice.size
@@ -153,4 +164,4 @@ class CellSearch:
         )
         moves = len(fields) * sweeps * sites
         cost = self._overhead(cells) + moves * (1e-8 * sites + 4e-9 * len(model.terms))
-        return self.explored.take(place, search, cost, seconds)
+        return search, cost

@@ -32,9 +32,14 @@ def explain(question: Question, scheduler: Scheduler | None) -> tuple[str, ...]:
             f"{cause}. Only the cells that were searched are covered."
         )
     elif model.ewald:
+        share = max((effort.out_of_reach for effort in scheduler.open), default=0.0)
+        size = f", about {1000 * share:.2g} meV/site," if share > 0 else ""
+        rest = any(effort.closable > question.tolerance for effort in scheduler.open)
         notes.append(
             "The bound leaves out the smooth, long-range part of the Ewald energy, which is never "
-            "negative. That share of the gap will not close with more time."
+            f"negative. That share of the gap{size} will not close."
+            + " A longer time_limit may close the rest."
+            * rest
         )
     if scheduler.frontier.saturated:
         notes.append(
@@ -48,6 +53,8 @@ def explain(question: Question, scheduler: Scheduler | None) -> tuple[str, ...]:
             "block tile a large patch, but no periodic tiling was found. The ground state may have "
             "a very large cell, which more time may find, or none. The result lists these tiles."
         )
+    if scheduler.frontier.max_sites and not notes:
+        notes.append("A longer time_limit or a larger max_sites may close that gap.")
     return tuple(notes)
 
 
@@ -76,6 +83,7 @@ def _barriers(scheduler: Scheduler) -> list[str]:
     sizes = [len(state.occupation) for state in barred]
     if larger := [size for size in sizes if size > (frontier.max_sites or size)]:
         notes.append(
-            f"A lower ordering with {min(larger)} sites exists. Raise max_sites to allow it."
+            f"A lower ordering with {min(larger)} sites exists, and smaller ones may too. Raise "
+            "max_sites to allow them."
         )
     return notes

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,10 @@ def species_index(lattice: Lattice, name: str) -> int:
         n for n, known in enumerate(names) if _bare(known) == name
     ]
     if len(matches) != 1:
-        problem = "could be more than one species" if matches else "is not on any active site"
+        problem = "is not on any active site"
+        if matches:
+            total = " + ".join(names[n] for n in matches)
+            problem = f"could be more than one species, whose total a constraint on '{total}' fixes"
         raise InputError(f"{name!r} {problem}. Use one of: {', '.join(names)}.")
     return matches[0]
 
@@ -52,11 +56,18 @@ def as_fraction(value: Number) -> Fraction:
     return simple if abs(simple - exact) <= _SNAP else exact.limit_denominator(10**6)
 
 
+def _by_species(lattice: Lattice, given: Mapping[str, Any]) -> Iterable[tuple[str, Any]]:
+    if not isinstance(given, Mapping):
+        example = {lattice.names[0]: given}
+        raise InputError(f"{given!r} names no species. Give a dict, such as {example}.")
+    return given.items()
+
+
 def potentials_of(lattice: Lattice, given: Mapping[str, float]) -> tuple[float, ...]:
     """Chemical potentials by name as a vector. Those not given are 0."""
     potentials = [0.0] * len(lattice.names)
-    for name, value in given.items():
-        if not math.isfinite(value):
+    for name, value in _by_species(lattice, given):
+        if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"The chemical potential of {name} is {value}. Give a finite number.")
         potentials[species_index(lattice, name)] = float(value)
     return tuple(potentials)
@@ -67,7 +78,7 @@ def composition_constraints(
 ) -> tuple[Constraint, ...]:
     """Overall fractions by name as constraints."""
     constraints = []
-    for name, value in given.items():
+    for name, value in _by_species(lattice, given):
         index, target = species_index(lattice, name), as_fraction(value)
         unit = tuple(Fraction(n == index) for n in range(len(lattice.names)))
         constraints.append(Constraint(unit, target, target))

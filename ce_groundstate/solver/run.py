@@ -68,6 +68,9 @@ class Run:
         orderings = [ordering.primitive() for ordering in orderings]
         orderings.sort(key=lambda o: [o.fractions(lattice)[n] for n in self.space.axes])
         verdict = judge(model, self.question, orderings, bounds)
+        on_hull = {n for members, _ in verdict.facets for n in members}
+        if 0 < len(on_hull) < len(orderings):  # the search took a rounding error for a vertex
+            return self._fields([orderings[n] for n in sorted(on_hull)], bounds)
         fields = {
             "model": model,
             "question": self.question,

@@ -243,6 +243,8 @@ class Scheduler:
         ready = [e for e in closable if not (e.job or (e.progress and e.progress.finished))]
         if not self.bounded:
             ready = []
+        if self.workers.crowded:
+            ready = [e for e in ready if e.progress and not e.progress.small]
         if (not ready or self._upper_is_due(open_)) and (job := self._cell_job(open_)):
             return job
         # Time goes to the largest gap, but no facet is left waiting for ever.
@@ -258,13 +260,14 @@ class Scheduler:
     def _cell_job(self, open_: list[Effort]) -> Job | None:
         fields = np.concatenate([effort.facet.fields for effort in open_])
         gaps = np.repeat([e.gap for e in open_], [len(e.facet.fields) for e in open_])
-        batch = self.cells.next(
-            fields, gaps.clip(1e-12, 1e12), min(max(0.03 * self.spent, 0.03), 1.0)
-        )
+        seconds = min(max(0.03 * self.spent, 0.03), 1.0)
+        batch = self.cells.next(fields, gaps.clip(1e-12, 1e12), seconds, not self.workers.crowded)
         if batch is None:
             return None
         then = partial(self._cells_searched, batch)
-        return Job(batch.search, (self.model, batch.supercells), self.budget.part(), then)
+        return Job(
+            batch.search, (self.model, batch.supercells), self.budget.part(), then, batch.light
+        )
 
     def _cells_searched(self, batch: Batch, findings: Findings, seconds: float) -> None:
         self.frontier.take(findings)
@@ -283,6 +286,7 @@ class Scheduler:
             (self.model, goal, effort.progress, bound, standings, seconds),
             self.budget.part(workers=1 if self.workers.executor else self.workers.count),
             partial(self._bound_raised, effort, seconds),
+            effort.progress.small,
         )
         return effort.job
 

@@ -27,12 +27,19 @@ _EXIT_PATIENCE = 0.3  # seconds
 
 @dataclass(eq=False)
 class Job:
-    """A function with its arguments, the last of which is its budget, and what to do after it."""
+    """A function with its arguments, the last of which is its budget, and what to do after it.
+
+    Attributes
+    ----------
+    light
+        Whether it spends much of its time in Python, and not in kernels.
+    """
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     budget: Budget
     then: Callable[[Any, float], None]
+    light: bool = False
     attempts: int = 0
 
 
@@ -63,6 +70,11 @@ class Workers:
                     self._waking.append(self.executor.submit(_get_ready, __version__, n))
         except Exception as error:  # each executor has its own
             self._dismiss(error)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether a light job holds the interpreter. Two on threads are slower than one."""
+        return self.executor is None and any(job.light for job in self.running.values())
 
     def start(self, job: Job) -> None:
         """Start a job."""

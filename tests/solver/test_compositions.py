@@ -154,6 +154,8 @@ def test_a_composition_on_one_axis_and_a_potential_on_another():
         ({"supercell": (2, 0, 2)}, "no volume"),
         ({"supercell": (2, 2, 2), "composition": {"Au": 1 / 3}}, "multiples of 1/8"),
         ({"supercell": (50, 50, 50)}, "over the limit"),
+        ({"composition": 0.5}, "names no species"),
+        ({"chemical_potentials": 0.0}, "names no species"),
         ({"max_sites": 0}, "at least 1"),
         ({"engine": "guess"}, "'scan' or 'maxsat'"),
     ],

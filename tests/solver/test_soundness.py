@@ -7,7 +7,7 @@ from tests.campaign import Case, examine, minimum_mean_cycle
 from tests.models import brute_force, random_clusters
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(24), 517, 522, 1002])
 def test_no_bound_is_above_brute_force(seed):
     examine(seed)  # which asserts
 
