@@ -98,13 +98,11 @@ def time_limits(options):
 def workers(options):
     """One worker against two: a hull, shared by facet and cell, and one cell, by subtree."""
     oxide, alloy = cg.load(fit_path("Sr(Ti,Nb)O3")), cg.load(fit_path("Ag-Pd"))
+    cell = {"supercell": (2, 3, 7), "composition": {"Pd": 3 / 7}}
     searches = {
         "Sr(Ti,Nb)O3 hull": (cg.find_hull, oxide, {}),
-        "Ag-Pd, one cell of 40 sites": (
-            cg.find_ground_state,
-            alloy,
-            {"supercell": (2, 4, 5), "composition": {"Pd": 0.4}},
-        ),
+        "Ag-Pd hull, to 0.8 meV": (cg.find_hull, alloy, {"tolerance": 8e-4}),
+        "Ag-Pd, one cell of 42 sites": (cg.find_ground_state, alloy, cell),
     }
     row("search", "one worker", "two", "ratio")
     for name, (function, model, question) in searches.items():

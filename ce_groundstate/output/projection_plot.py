@@ -27,7 +27,7 @@ def plot_projection(result: Result, ax: Axes) -> Axes:
     proven = np.array([state.proven for state in result.states])
     entries = style.mark_proven(ax, points(result.states), proven, what)
     if singles:
-        entries["single ordering"] = ax.plot(*points(singles).T, **style.TRAINING | {"ms": 5})[0]
+        entries["single ordering"] = ax.plot(*points(singles).T, **style.TRAINING)[0]
     corners = np.array(list(result._space.corners), dtype=float)
     along = result.model.lattice.names.index(species)
     if len(result.axes) == 1 and relative:
