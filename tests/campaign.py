@@ -9,6 +9,7 @@ status 1.
 import argparse
 import sys
 import traceback
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -143,7 +144,9 @@ def examine(seed, time_limit=0.3):
     generator = np.random.default_rng(seed)
     case = random_case(generator)
     model = cg.Model.from_tables(case.lattice, case.tables)
-    kind, result = ask(case, model, generator, time_limit)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The checker rejected")
+        kind, result = ask(case, model, generator, time_limit)
     assert cg.verify(result)
     question = result.question
     mu = np.array(question.potentials or np.zeros(len(model.lattice.names)))

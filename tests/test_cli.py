@@ -123,7 +123,12 @@ def test_checkpoints(run, answer, tmp_path):
     assert status == 0 and "--time-limit" in out
     (first,) = tmp_path.glob("out/checkpoint-*.json")
     chain("A", "B").save("other.json")
-    assert answer(f"solve other.json -o out {QUICK}")["proven"]
+    earlier = (tmp_path / "out/result.json").read_text()
+    status, _, err = run(f"solve other.json -o out {QUICK}")
+    assert status == 0 and "result.previous.json" in err
+    assert (tmp_path / "out/result.previous.json").read_text() == earlier
+    assert (tmp_path / "out/hull.png").exists()
+    (tmp_path / "out/result.json").unlink()
     assert list(tmp_path.glob("out/checkpoint-*.json")) == [first]
 
     # A search with no time is proven only if it goes on from one that was.

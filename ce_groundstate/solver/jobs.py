@@ -52,6 +52,8 @@ class Advance:
         Tiles that fill a patch but gave no `orderings` below the goal.
     out_of_reach
         The share of the gap that working on `finite_range`'s stand-in leaves open.
+    rejection
+        Why the checker refused a certificate, which is a fault of the search.
     stuck
         Whether neither new clusters nor a larger block raised the bound.
     loose
@@ -64,6 +66,7 @@ class Advance:
     orderings: list[tuple[float, Ordering]] = field(default_factory=list)
     tiles: Tiles | None = None
     out_of_reach: float = 0.0
+    rejection: str = ""
     stuck: bool = False
     loose: bool = False
 
@@ -92,7 +95,10 @@ def raise_bound(
     with suppress(OutOfTime):
         for news in climb.run(seconds):
             if isinstance(news, Certificate):
-                advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
+                try:
+                    advance.bounds = [stamped(model, replace(news, ewald_reach=reach), budget)]
+                except ValueError as error:
+                    advance.rejection = str(error)
             elif finite == model and _try_tiles(model, goal, news, advance, climb.progress, budget):
                 break
     advance.out_of_reach = level - goal.level

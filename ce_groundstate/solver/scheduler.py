@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -313,6 +314,9 @@ class Scheduler:
             self._lessons.append((effort.facet.potentials, advance.progress))
         for shape, place in advance.places(self.question.tolerance).items():
             self._standings.setdefault(shape, []).append(place)
+        if advance.rejection:
+            message = f"The checker rejected a certificate, as {advance.rejection}. It is not used."
+            warnings.warn(f"{message} Please report this.", RuntimeWarning, stacklevel=1)
         effort.out_of_reach = advance.out_of_reach
         if advance.loose:
             effort.suspect, effort.tiles = "lower", None

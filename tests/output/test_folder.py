@@ -106,12 +106,13 @@ def test_a_state_without_atoms_or_geometry_is_a_pattern(tmp_path):
     ]
 
 
-def test_a_hull_of_three_axes_has_no_picture(tmp_path):
+def test_a_hull_of_three_axes_replaces_the_picture_too(tmp_path):
     hull_of(cathode()).write(tmp_path)
+    before = (tmp_path / "hull.png").read_bytes()
     hull = hull_of(chain("A", "B", "C", "D"))
     hull.write(tmp_path)
     assert len(rows(tmp_path / "ground_states.csv")) == 10
-    assert not (tmp_path / "hull.png").exists()
+    assert (tmp_path / "hull.png").read_bytes() != before
 
 
 def test_a_mixture_and_its_single_orderings(tmp_path):

@@ -1,10 +1,14 @@
 """A few seeds of the soundness campaign."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+import ce_groundstate as cg
+from ce_groundstate.lower.block import Block
 from tests.campaign import Case, examine, minimum_mean_cycle
-from tests.models import brute_force, random_clusters
+from tests.models import brute_force, random_clusters, shell_model
 
 
 @pytest.mark.parametrize("seed", [*range(24), 517, 522, 1002])
@@ -17,3 +21,20 @@ def test_the_exact_answer_for_a_chain_is_that_of_its_best_cycle(seed):
     lattice, tables = random_clusters(seed, 1, [2], reach=4)  # 8 nodes, so no cycle is longer
     best = min(brute_force(lattice, tables, 1, 8).values())
     assert minimum_mean_cycle(Case(lattice, tables, 1), np.zeros(2)) == pytest.approx(best)
+
+
+def test_a_fault_in_the_search_costs_the_proof_and_not_the_truth(monkeypatch):
+    honest = Block.minimise
+
+    def boastful(*arguments):
+        block, found = honest(*arguments)
+        return replace(block, minimum=block.minimum + abs(block.minimum) // 10 + 1), found
+
+    model = shell_model("triangular", [1])
+    cg.find_ground_state(model, time_limit=0)  # loads the kernels with the honest one
+    monkeypatch.setattr(Block, "minimise", boastful)
+    with pytest.warns(RuntimeWarning, match="below its claimed minimum"):
+        result = cg.find_ground_state(model, time_limit=1)
+    assert not result.proven
+    assert result.lower_bound <= -1
+    assert cg.verify(result)
