@@ -14,7 +14,7 @@ from ce_groundstate.upper.supercells import supercells
 
 from .common import fit_path, row, timed
 
-PEER_SECONDS = 120
+PEER_SECONDS = 60
 
 
 @contextmanager

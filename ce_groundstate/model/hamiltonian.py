@@ -23,6 +23,7 @@ from .primitive import reduce_to_primitive
 from .symmetry import SYMMETRY_TOLERANCE, Operation, invariant_subgroup, space_group
 
 _MANY_TERMS = 100_000
+_ASYMMETRY = 3e-9  # far below the tolerance of a proof, which is charged for what is let through
 
 Table = tuple[Sequence[Site], np.ndarray]
 """A cluster's sites, and its energy in eV indexed by the species on each of them."""
@@ -103,7 +104,7 @@ class Hamiltonian:
         crystal = space_group(self.geometry, 1e-5 if self.ewald else SYMMETRY_TOLERANCE)
         along_axes = dict.fromkeys(op.restricted(self.axes) for op in crystal)
         candidates = [operation for operation in along_axes if operation]
-        return tuple(invariant_subgroup(candidates, self.factors, self.coefficients))
+        return tuple(invariant_subgroup(candidates, self.factors, self.coefficients, _ASYMMETRY))
 
     @cached_property
     def scale(self) -> float:

@@ -37,8 +37,8 @@ def reduce_to_primitive(
     if lattice.size == 1:
         return lattice, terms
     shifts = [op for op in space_group(lattice) if op.rotation == IDENTITY]
-    if len(shifts) > 1:
-        shifts = invariant_subgroup(shifts, as_factors(terms), np.array(list(terms.values())))
+    if len(shifts) > 1:  # with no slack, since averaging over them changes the model itself
+        shifts = invariant_subgroup(shifts, as_factors(terms), np.array(list(terms.values())), 0.0)
     count = len(shifts)
     if count == 1:
         return lattice, terms

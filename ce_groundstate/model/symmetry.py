@@ -97,16 +97,16 @@ def space_group(lattice: Lattice, tolerance: float = SYMMETRY_TOLERANCE) -> list
 
 
 def invariant_subgroup(
-    operations: Sequence[Operation], factors: np.ndarray, coefficients: np.ndarray
+    operations: Sequence[Operation], factors: np.ndarray, coefficients: np.ndarray, slack: float
 ) -> list[Operation]:
-    """The operations that leave a Hamiltonian unchanged, up to the rounding of its terms.
+    """The operations that change a Hamiltonian by no more than rounding and `slack`.
 
-    Only generators are tested, so the result is a group even if the symmetry is approximate.
+    That is in eV, or a share of the terms if they are smaller than 1 eV. Only generators are
+    tested, so the result is a group even if the symmetry is approximate.
     """
     sizes = coefficients * largest_values(factors)
     scale = np.abs(sizes[orders(factors) > 0]).sum()
-    # Far below the tolerance of a proof, which is charged for whatever asymmetry is let through.
-    allowed = min(3e-9, 3e-9 * scale) + 1e-14 * scale
+    allowed = slack * min(1.0, scale) + 1e-14 * scale
     own = _translation_keys(factors, operations[0])
     by_key = np.argsort(own)
     group, generators = {operations[0]}, []

@@ -7,11 +7,12 @@ import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.lower.block import Block
+from ce_groundstate.model.lattice import Lattice
 from tests.campaign import Case, examine, minimum_mean_cycle
 from tests.models import brute_force, random_clusters, shell_model
 
 
-@pytest.mark.parametrize("seed", [*range(24), 517, 522, 1002])
+@pytest.mark.parametrize("seed", [*range(24), 517, 522, 1002, 2569])
 def test_no_bound_is_above_brute_force(seed):
     examine(seed)  # which asserts
 
@@ -21,6 +22,13 @@ def test_the_exact_answer_for_a_chain_is_that_of_its_best_cycle(seed):
     lattice, tables = random_clusters(seed, 1, [2], reach=4)  # 8 nodes, so no cycle is longer
     best = min(brute_force(lattice, tables, 1, 8).values())
     assert minimum_mean_cycle(Case(lattice, tables, 1), np.zeros(2)) == pytest.approx(best)
+
+
+@pytest.mark.parametrize(("difference", "sites"), [(0.0, 1), (1e-11, 2)])
+def test_a_cell_is_reduced_only_if_that_changes_no_energy(difference, sites):
+    lattice = Lattice([("A", "B")] * 2, np.diag([6, 9, 9]), [[0, 0, 0], [0.5, 0, 0]])
+    points = [([(0, 0, 0, p)], [0, 1 + p * difference]) for p in (0, 1)]
+    assert cg.Model.from_tables(lattice, points).lattice.size == sites
 
 
 def test_a_fault_in_the_search_costs_the_proof_and_not_the_truth(monkeypatch):
