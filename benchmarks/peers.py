@@ -12,7 +12,7 @@ from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.upper.search import solve_cells
 from ce_groundstate.upper.supercells import supercells
 
-from .common import fit_path, row, timed
+from .common import REPOSITORY, fit_path, row, timed
 
 PEER_SECONDS = 60
 
@@ -61,20 +61,23 @@ def enumeration(options):
     row(f"{slow:.1f} s", f"{fast:.3f} s", f"{slow / fast:.0f}", f"{difference:.0e} eV")
 
 
-def _icet_cell(expansion, repeats):
+def _icet_cell(expansion, repeats, species):
     from icet.tools.ground_state_finder import GroundStateFinder
 
     atoms = expansion.primitive_structure.repeat(repeats)
     finder = GroundStateFinder(expansion, atoms)
     try:
-        return expansion.predict(finder.get_ground_state({"Pd": len(atoms) // 2}, PEER_SECONDS))
+        per_atom = expansion.predict(
+            finder.get_ground_state({species: int(np.prod(repeats)) // 2}, PEER_SECONDS)
+        )
     except Exception as error:  # icet has no narrower class
         if "Time limit" not in str(error):
             raise
         return np.nan
+    return per_atom * len(expansion.primitive_structure)  # which has one active site
 
 
-def _smol_cell(expansion, repeats):
+def _smol_cell(expansion, repeats, species):
     from smol.capp.generate.groundstate.upper_bound.solver import PeriodicGroundStateSolver
     from smol.moca import Ensemble
 
@@ -92,18 +95,19 @@ def fixed_cells(options):
     from icet import ClusterExpansion
     from smol.io import load_work
 
-    alloy = ClusterExpansion.read(str(fit_path("Ag-Pd")))
+    oxide = ClusterExpansion.read(str(REPOSITORY / "data/naxnio2/naxnio2.ce"))
     cathode = load_work(fit_path("LiNiO2"))["ClusterExpansion"]
-    cases = [("icet", _icet_cell, alloy, {"Pd": 0.5}, r) for r in ((2, 2, 3), (2, 2, 4), (2, 3, 4))]
-    cases += [
-        ("smol", _smol_cell, cathode, {"Li": 0.25}, r) for r in ((1, 2, 3), (2, 2, 2), (2, 2, 3))
-    ]
+    alloy = ClusterExpansion.read(str(fit_path("Ag-Pd")))
+    single, double = ((2, 2, 3), (2, 2, 4), (2, 3, 4)), ((1, 2, 3), (2, 2, 2), (2, 2, 3))
+    cases = [("icet, Ag-Pd", _icet_cell, alloy, {"Pd": 0.5}, r) for r in single[:2]]
+    cases += [("icet, Na_xNiO2", _icet_cell, oxide, {"Na": 0.5}, r) for r in single]
+    cases += [("smol, LiNiO2", _smol_cell, cathode, {"Li": 0.25}, r) for r in double]
     row("peer", "sites", "peer's seconds", "seconds here", "ratio", "peer's energy less ours")
     for name, peer, expansion, composition, repeats in cases:
         model = cg.load(expansion)
         ours, fast = timed(cg.find_ground_state, model, supercell=repeats, composition=composition)
         with _quiet():
-            theirs, slow = timed(peer, expansion, repeats)
+            theirs, slow = timed(peer, expansion, repeats, *composition)
         assert ours.proven
         stopped = "over " * (slow > PEER_SECONDS)
         sites = np.prod(repeats) * model.lattice.size

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
@@ -48,9 +49,11 @@ class Operation:
 
     def then(self, other: Operation) -> Operation:
         """This operation followed by another, up to a translation."""
-        images = other(np.array(self.images))
-        images[:, :3] -= images[0, :3]
-        return Operation(as_matrix(np.dot(other.rotation, self.rotation)), as_matrix(images))
+        columns = list(zip(*self.rotation, strict=True))
+        rotation = tuple(tuple(sum(map(mul, row, c)) for c in columns) for row in other.rotation)
+        images = other(np.array(self.images)).tolist() if len(self.images) > 1 else self.images
+        x, y, z, _ = images[0]
+        return Operation(rotation, tuple((i - x, j - y, k - z, p) for i, j, k, p in images))
 
     def restricted(self, axes: tuple[bool, ...]) -> Operation | None:
         """The operation along `axes` alone, up to a translation; None if it leaves them."""

@@ -13,6 +13,7 @@ from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
 from ..minimize.branch import MOST_SITES, Branch, TooHard
 from ..minimize.maxsat import maxsat_minimum
+from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
 from ..model.hamiltonian import Hamiltonian
@@ -201,10 +202,13 @@ def _feasible(lattice: Lattice, question: Question, charges: np.ndarray) -> np.n
     size, configuration = len(charges), np.zeros(len(charges), dtype=np.int8)
     if not charges.size:
         return configuration
+    radices = np.resize(lattice.radices, size)
+    flat = Polynomial(radices, np.zeros((0, 1), dtype=np.int64), np.zeros(0))
+    for found in tabu_search(flat, configuration[None], 2 * size, 0, charges=charges)[1]:
+        return found
     from scipy.optimize import LinearConstraint, milp
 
-    # Sites that look alike to every constraint are counted together.
-    radices = np.resize(lattice.radices, size)
+    # Only a solver can say that there is none. Sites that look alike are counted together.
     looks = np.column_stack([radices, charges.reshape(size, -1)])
     _, first, kind, sizes = np.unique(looks, True, True, True, axis=0)
     k, s = np.nonzero(np.arange(radices.max()) < radices[first, None])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from ..budget import UNLIMITED
 from ..lower.relaxation import Goal, Memory, Relaxation
+from ..minimize.branch import Branch
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..proof.check import check
@@ -29,5 +31,11 @@ def warm_up() -> None:
         chain, Goal(potentials[0], potentials[:0], 0.0, (), 0.0), Memory(sites, 1.0)
     )
     relaxation.step(UNLIMITED, 1.0)
-    check(chain, relaxation.certify(UNLIMITED))
+    check(chain, certificate := relaxation.certify(UNLIMITED))
     relaxation.enrich(100, UNLIMITED)
+
+    (block,) = certificate.blocks
+    spins = relaxation.blocks[0].polynomial
+    Branch(spins, relaxation.blocks[0].permutations).lowest(1, 0.0)
+    branching = replace(block, triangle=np.zeros((len(sites) + 1,) * 2, dtype=np.int64))
+    check(chain, replace(certificate, blocks=(branching,)))

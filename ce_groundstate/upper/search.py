@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
 from ..budget import Budget, OutOfTime
+from ..minimize import table
 from ..minimize.maxsat import maxsat_minimum
 from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
@@ -91,6 +93,16 @@ def _composition_labels(lattice: Lattice, supercell: Matrix) -> np.ndarray:
     return per_site(lattice, codes, supercell)
 
 
+@lru_cache(maxsize=32)
+def _composition_groups(lattice: Lattice, cells: int) -> np.ndarray:
+    """The number of each configuration's composition, with the last site changing fastest."""
+    sums = np.zeros(1, dtype=np.int64)
+    labels = _composition_labels(lattice, ((cells, 0, 0), (0, 1, 0), (0, 0, 1)))
+    for row, radix in zip(labels, np.tile(lattice.radices, cells), strict=True):
+        sums = (sums[:, None] + row[:radix]).ravel()
+    return np.unique(sums, return_inverse=True)[1]
+
+
 def solve_cells(
     model: Hamiltonian,
     supercells: Iterable[Matrix],
@@ -122,6 +134,9 @@ def solve_cells(
             elif engine == "maxsat":
                 found = _maxsat_by_composition(lattice, supercell, polynomial, budget)
                 energies = polynomial(found)
+            elif polynomial.bits <= table.MOST_BITS:
+                groups = _composition_groups(lattice, cell_count(supercell))
+                energies, found = table.lowest_by_group(polynomial, groups)
             else:
                 scan, labels = (
                     cell_scan(model, supercell, polynomial),

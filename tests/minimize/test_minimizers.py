@@ -10,6 +10,7 @@ from ce_groundstate.minimize.branch import Branch
 from ce_groundstate.minimize.maxsat import maxsat_minimum
 from ce_groundstate.minimize.polynomial import Polynomial, first_variables
 from ce_groundstate.minimize.scan import Scan
+from ce_groundstate.minimize.table import lowest_by_group
 from ce_groundstate.minimize.tabu import tabu_search
 from ce_groundstate.model.basis import site_functions
 from ce_groundstate.upper.fold import fold
@@ -81,6 +82,10 @@ def test_scan_gives_the_minimum_at_every_composition(radices):
     lowest, found = Scan(polynomial).by_label(polynomial.weights, labels)
     got = dict(zip(labels[0][found].sum(axis=1).tolist(), lowest, strict=True))
     assert got == pytest.approx({key: energies[keys == key].min() for key in set(keys.tolist())})
+    assert polynomial(found) == pytest.approx(lowest)
+
+    lowest, found = lowest_by_group(polynomial, np.unique(keys, return_inverse=True)[1])
+    assert lowest == pytest.approx([got[key] for key in sorted(got)])
     assert polynomial(found) == pytest.approx(lowest)
 
 
