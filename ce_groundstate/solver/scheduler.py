@@ -182,7 +182,14 @@ class Scheduler:
 
     def _small_cells_pending(self) -> bool:
         """Of states that tie, the one in the smallest cell is to be reported."""
-        return self.cells.starting or (not self.exhaustive_up_to and self.cells.exact.last > 0)
+        cells = self.cells
+        if cells.starting or (not self.exhaustive_up_to and cells.exact.last > 0):
+            return True
+        largest = max(len(state.occupation) for state in self.frontier.reported)
+        searched = max((0, cells.exact.done[1]), cells.explored.done)
+        closed_at = next((row[0] for row in self.history if row[3] <= self.question.tolerance), 0.0)
+        in_time = time.monotonic() - self._start < 1.3 * closed_at + 1
+        return in_time and searched < (0, largest // self.model.lattice.size - 1)
 
     def _follow(self) -> None:
         """Bring the efforts in line with the frontier."""

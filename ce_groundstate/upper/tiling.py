@@ -55,7 +55,7 @@ def tile(
     seconds: float,
     budget: Budget,
 ) -> bool | None:
-    """Show periodic tilings to `accept` until it takes one.
+    """Show periodic tilings to `accept`, until soon after it takes one.
 
     `shapes` holds the tiles' sites in each orientation that the model's symmetry gives them.
     Building the patch and searching it take about `seconds` each. Returns whether the tiles fill
@@ -72,8 +72,8 @@ def tile(
         patch.stop_at = time.thread_time() + seconds  # a busy machine should not cost a tiling
         fills = patch.solve([], budget)
         for ordering in islice(patch.orderings(budget), _MOST_ORDERINGS if fills else 0):
-            if ordering and accept(ordering):
-                break
+            if ordering and accept(ordering):  # a smaller cell may tie with it
+                patch.stop_at = min(patch.stop_at, time.thread_time() + min(seconds, 0.5))
     return fills
 
 
@@ -143,8 +143,8 @@ class _Patch:
             here, there = self._pairs(period)
             if len(here) > 20 and np.mean(species[here] != species[there]) < 0.1:
                 shown.append(period)
-        for candidates in (shown, self.periods):
-            yield from self._extend([], candidates, budget)
+        yield from islice(self._extend([], shown, budget), 2)
+        yield from self._extend([], self.periods, budget)
 
     def _extend(
         self, periods: list[Period], candidates: list[Period], budget: Budget

@@ -105,7 +105,7 @@ def test_a_supercell_bound_with_an_ewald_term_and_a_constraint_is_tight():
     )
     assert least - 2e-7 < check(model, low, Question((neutrality(lattice),))).bound <= least
     with pytest.raises(ValueError, match="below its claimed minimum"):
-        check(model, high, [neutrality(lattice)])
+        check(model, high, Question((neutrality(lattice),)))
 
 
 def test_permutations_that_are_no_symmetry_are_charged_for():

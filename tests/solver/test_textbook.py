@@ -56,7 +56,8 @@ def test_kagome_capped_at_18_sites_reports_its_gap():
     assert (result.proven, result.states[0].proven, result.exhaustive_up_to) == (False, False, 18)
     assert result.energy == pytest.approx(-127 / 180)
     assert result.lower_bound <= -43 / 60
-    assert "24 sites" in result.notes[0]
+    assert "A lower ordering with" in result.notes[0]
+    assert cg.find_ground_state(kagome(), resume=result).states[0].sites == 24
     assert cg.verify(result)
 
 
