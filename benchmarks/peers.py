@@ -61,27 +61,31 @@ def enumeration(options):
     row(f"{slow:.1f} s", f"{fast:.3f} s", f"{slow / fast:.0f}", f"{difference:.0e} eV")
 
 
-def _icet_cell(expansion, repeats, species):
+def _icet_cell(expansion, vectors, species):
+    from ase.build import make_supercell
     from icet.tools.ground_state_finder import GroundStateFinder
 
-    atoms = expansion.primitive_structure.repeat(repeats)
+    host = expansion.primitive_structure  # icet chooses its own cell vectors
+    atoms = make_supercell(host, np.rint(vectors @ np.linalg.inv(host.cell)))
     finder = GroundStateFinder(expansion, atoms)
     try:
-        per_atom = expansion.predict(
-            finder.get_ground_state({species: int(np.prod(repeats)) // 2}, PEER_SECONDS)
-        )
+        lowest = finder.get_ground_state({species: len(atoms) // len(host) // 2}, PEER_SECONDS)
     except Exception as error:  # icet has no narrower class
         if "Time limit" not in str(error):
             raise
         return np.nan
-    return per_atom * len(expansion.primitive_structure)  # which has one active site
+    return expansion.predict(lowest) * len(host)  # which has one active site
 
 
-def _smol_cell(expansion, repeats, species):
+def _smol_cell(expansion, vectors, species):
     from smol.capp.generate.groundstate.upper_bound.solver import PeriodicGroundStateSolver
     from smol.moca import Ensemble
 
-    ensemble, cells = Ensemble.from_cluster_expansion(expansion, np.diag(repeats)), np.prod(repeats)
+    matrix = np.rint(vectors @ expansion.structure.lattice.inv_matrix).astype(int)
+    ensemble, cells = (
+        Ensemble.from_cluster_expansion(expansion, matrix),
+        round(np.linalg.det(matrix)),
+    )
     counts = [cells // len(s.species) for s in ensemble.active_sublattices for _ in s.species]
     counts += [len(s.sites) for s in ensemble.sublattices if not s.is_active]
     limit = {"scip_params": {"limits/time": PEER_SECONDS}}
@@ -106,8 +110,9 @@ def fixed_cells(options):
     for name, peer, expansion, composition, repeats in cases:
         model = cg.load(expansion)
         ours, fast = timed(cg.find_ground_state, model, supercell=repeats, composition=composition)
+        vectors = np.diag(repeats) @ model.lattice.source_cell @ model.lattice.cell
         with _quiet():
-            theirs, slow = timed(peer, expansion, repeats, *composition)
+            theirs, slow = timed(peer, expansion, vectors, *composition)
         assert ours.proven
         stopped = "over " * (slow > PEER_SECONDS)
         sites = np.prod(repeats) * model.lattice.size
