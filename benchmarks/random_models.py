@@ -28,6 +28,7 @@ def _solve(dimension, pairs, seed):
 def figure2(options):
     """Time to a proof against the number of pairs, drawn into docs/images."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax = figure.subplots()
@@ -53,7 +54,9 @@ def figure2(options):
     ax.set(
         xlabel="pair interactions", ylabel="seconds to find and prove", yscale="log", xticks=SIZES
     )
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
     ax.legend(frameon=False)
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(REPOSITORY / "docs" / "images" / "figure2.png", dpi=130)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
@@ -16,7 +16,7 @@ from ..model.polytope import Point, dot
 from ..proof.check import Checked
 from ..proof.verdict import judge
 from .fixed_cell import FixedCell
-from .session import Session
+from .session import Answer, Session
 
 
 class CellStrategy:
@@ -52,7 +52,7 @@ class CellStrategy:
                 cost = self._plan(highest.certificate.chemical_potentials)
         if math.isfinite(cost) and not self._proven():
             prove = partial(cell.prove, session.options.engine, budget)
-            if exact := session.attend("solving the supercell exactly", prove):
+            if exact := self._step("solving the supercell exactly", prove):
                 self.bounds = session.cell_bounds = exact
                 return
         for _ in range(20):
@@ -60,16 +60,25 @@ class CellStrategy:
                 break
             self._explore(50, budget)
 
+    def _step(self, activity: str, work: Callable[[], Answer]) -> Answer:
+        """A cell that takes milliseconds is not worth a thread."""
+        polynomial = self.cell.polynomial
+        small = polynomial.bits <= 20 and len(polynomial.terms) < 10**4
+        if small and self.session.options.engine == "scan":
+            self.session.budget.check()
+            return work()
+        return self.session.attend(activity, work)
+
     def _plan(self, slopes: tuple[float, ...] | None) -> float:
-        return self.session.attend("sizing up the supercell", partial(self.cell.plan, slopes))
+        return self._step("sizing up the supercell", partial(self.cell.plan, slopes))
 
     def _explore(self, rounds: int, budget: Budget) -> None:
-        self.session.attend("searching the supercell", partial(self.cell.explore, rounds, budget))
+        self._step("searching the supercell", partial(self.cell.explore, rounds, budget))
 
     def _proven(self) -> bool:
         cell, bounds = self.cell, self.bounds
         verdict = partial(judge, cell.model, cell.question, [cell.ordering], bounds)
-        return bool(bounds) and self.session.attend("comparing the bounds", verdict).overall.proven
+        return bool(bounds) and self._step("comparing the bounds", verdict).overall.proven
 
     def _bound_by_lattice(self, budget: Budget) -> None:
         budget.check()
