@@ -67,7 +67,7 @@ def test_a_step_that_cannot_stop_is_left_behind(monkeypatch):
     monkeypatch.setattr(fixed_cell.FixedCell, "prove", lambda *_: interrupt() or release.wait(60))
     start = time.monotonic()
     with pytest.warns(UserWarning, match="Interrupted"):
-        result = cg.find_ground_state(staircase(), supercell=[3, 3, 1], time_limit=60)
+        result = cg.find_ground_state(staircase(), supercell=[7, 3, 1], time_limit=60)
     release.set()
     assert time.monotonic() - start < SANE
     assert result.interrupted and not result.proven and result.energy < 0

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ce_groundstate as cg
 from ce_groundstate import budget
 from ce_groundstate.budget import Budget, OutOfTime, succeeded
-from ce_groundstate.minimize import scan
+from ce_groundstate.minimize import scan_kernel
 from ce_groundstate.solver import workers
 from tests.models import shell_model
 from tests.solver.long_runs import frustrated, points, staircase, staircase_hull, wait_until
@@ -180,4 +180,4 @@ def test_map_gives_every_answer_in_order(kind, monkeypatch):
 
 
 def test_a_kernel_travels_by_name():
-    assert len(pickle.dumps(budget._by_name(partial(scan._scan, 1)))) < 300
+    assert len(pickle.dumps(budget._by_name(partial(scan_kernel.run_scan, 1)))) < 300
