@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..model.basis import dual_functions
+from ..model.basis import by_variable
 from ..model.factors import largest_values, orders, stack
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
@@ -24,11 +24,8 @@ def point_monomials(lattice: Lattice) -> np.ndarray:
 
 def linear_terms(lattice: Lattice, by_name: np.ndarray) -> np.ndarray:
     """An energy for each species as one cell's constant, then its `point_monomials`."""
-    sites = [
-        dual_functions(int(radix)) @ by_name[names[:radix]]
-        for names, radix in zip(lattice.name_index, lattice.radices, strict=True)
-    ]
-    return np.concatenate([[sum(site[0] for site in sites)], *(site[1:] for site in sites)])
+    means, slopes = by_variable(lattice, by_name[lattice.name_index])
+    return np.append(means.sum(), slopes)
 
 
 class Split:

@@ -15,6 +15,8 @@ from operator import mul
 
 import numpy as np
 
+from .lattice import Lattice
+
 Factor = tuple[int, int, int, int, int]
 """A site (i, j, k, p) and the index a >= 1 of a site function."""
 
@@ -63,6 +65,16 @@ def expand_exactly(values: Sequence[int | float | Fraction]) -> list[Fraction]:
         Fraction(sum(map(mul, function, integers)), common * sum(map(mul, function, function)))
         for function in site_functions(len(values)).tolist()
     ]
+
+
+def by_variable(lattice: Lattice, by_species: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values [..., p, s] as each sublattice's mean, and coefficients on one cell's variables."""
+    sites = [
+        by_species[..., p, :radix] @ dual_functions(int(radix)).T
+        for p, radix in enumerate(lattice.radices)
+    ]
+    means = np.stack([site[..., 0] for site in sites], axis=-1)
+    return means, np.concatenate([site[..., 1:] for site in sites], axis=-1)
 
 
 def largest_value(monomial: Monomial) -> int:

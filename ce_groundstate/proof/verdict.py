@@ -77,7 +77,7 @@ def judge(
         bounds = [bound for bound in bounds if bound.certificate.supercell]
 
     def gap(value: Rational | float) -> Gap:
-        return Gap(max(0.0, -_down(-value)), bool(value <= question.tolerance))
+        return Gap(max(0.0, -round_down(-value)), bool(value <= question.tolerance))
 
     planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
     floor = Envelope(space.walls, planes)
@@ -106,7 +106,7 @@ def judge(
                 lower = max(lower, min(ends))
         upper = energy - question.tilt(x)
         overall = gap(upper - lower)
-        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), _down(lower))
+        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), round_down(lower))
 
     hull = lower_hull(len(lattice.names), zip(points, energies, strict=True))
     if question.potentials is None:
@@ -128,7 +128,7 @@ def judge(
     upper = Fraction(sum(share * excess[n] for n, share in shares.items()))
     (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
-    return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), _down(lower))
+    return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), round_down(lower))
 
 
 def _obeys(lattice: Lattice, ordering: Ordering, supercell: Matrix, rule: SiteCount) -> bool:
@@ -152,7 +152,7 @@ def _energies(model: Hamiltonian, orderings: Sequence[Ordering]) -> list[Fractio
     return [model.energy_of(ordering) for ordering in orderings]
 
 
-def _down(value: Rational | float) -> float:
+def round_down(value: Rational | float) -> float:
     """The highest float that is not above the value."""
     nearest = float(value)
     return nearest if nearest <= value else math.nextafter(nearest, -math.inf)

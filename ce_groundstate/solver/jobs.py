@@ -21,6 +21,7 @@ from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.certificate import Certificate
 from ..proof.check import Checked, check
+from ..proof.verdict import round_down
 from ..upper.tiling import Tiles, tile
 from .finite_range import finite_range
 
@@ -142,8 +143,7 @@ def stamped(
 ) -> Checked:
     """Check a certificate, and make it claim no more than it was found to prove."""
     bound = check(model, certificate, question, budget.map).bound
-    claim = float(bound) if float(bound) <= bound else float(np.nextafter(float(bound), -np.inf))
-    return Checked(replace(certificate, bound=claim), bound)
+    return Checked(replace(certificate, bound=round_down(bound)), bound)
 
 
 def charged_by_range(model: Hamiltonian, potentials: np.ndarray) -> Checked:

@@ -12,11 +12,12 @@ import numpy as np
 from ..budget import Budget, OutOfTime
 from ..minimize.polynomial import Polynomial
 from ..minimize.tabu import tabu_search
+from ..model.basis import by_variable
 from ..model.composition import Constraint
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, as_matrix
 from ..model.ordering import Ordering, hermite_normal_form, site_index, sites_of
-from .fold import by_variable, fold
+from .fold import fold
 from .search import cell_scan, equation_charges, tilted
 from .supercells import supercells
 
@@ -90,24 +91,18 @@ def search_composition(
                 budget.check()
                 visited += 1
                 polynomial = tilted(lattice, fold(model, supercell), potentials)
-                starts = polynomial.random(4, generator)
-                energies, found = tabu_search(
-                    polynomial,
-                    starts,
-                    15 * polynomial.size,
-                    visited,
-                    keep=shortlist.count,
-                    charges=charges,
-                )
+                starts, found = polynomial.random(4, generator), None
                 if polynomial.bits <= _EXACT_BITS:
-                    ceiling = shortlist.ceiling * polynomial.size
                     barred = _with_penalty(lattice, polynomial, charges)
-                    ceiling = min(ceiling, _span(polynomial))
-                    every = cell_scan(model, supercell, barred).below(
-                        barred.weights, ceiling, _MOST_TIES, budget
+                    ceiling = min(shortlist.ceiling * polynomial.size, _span(polynomial))
+                    scan = cell_scan(model, supercell, barred)
+                    found = scan.below(barred.weights, ceiling, _MOST_TIES, budget)
+                if found is None:
+                    steps, keep = 15 * polynomial.size, shortlist.count
+                    _, found = tabu_search(
+                        polynomial, starts, steps, visited, keep=keep, charges=charges
                     )
-                    found = found if every is None else every
-                    energies = polynomial(found)
+                energies = polynomial(found)
                 shortlist.offer(
                     (energies[n] / polynomial.size, Ordering(supercell, tuple(found[n])))
                     for n in np.argsort(energies)[: 40 * shortlist.count]

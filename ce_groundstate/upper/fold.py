@@ -8,10 +8,10 @@ import numpy as np
 from numba import njit
 
 from ..minimize.polynomial import Polynomial, first_variables
-from ..model.basis import dual_functions, site_functions
+from ..model.basis import by_variable, dual_functions, site_functions
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import Lattice, Matrix
+from ..model.lattice import Matrix
 from ..model.ordering import cell_count
 
 
@@ -30,16 +30,6 @@ def fold(model: Hamiltonian, supercell: Matrix) -> Polynomial:
     )
     polynomial = Polynomial(radices, terms, weights)
     return _with_coulomb(polynomial, model, supercell) if model.ewald else polynomial
-
-
-def by_variable(lattice: Lattice, by_species: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values [..., p, s] as each sublattice's mean, and coefficients on one cell's variables."""
-    sites = [
-        by_species[..., p, :radix] @ dual_functions(int(radix)).T
-        for p, radix in enumerate(lattice.radices)
-    ]
-    means = np.stack([site[..., 0] for site in sites], axis=-1)
-    return means, np.concatenate([site[..., 1:] for site in sites], axis=-1)
 
 
 def _with_coulomb(polynomial: Polynomial, model: Hamiltonian, supercell: Matrix) -> Polynomial:

@@ -16,11 +16,12 @@ from ..minimize.maxsat import maxsat_minimum
 from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
+from ..model.basis import by_variable
 from ..model.composition import Constraint, integer_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix, as_matrix
 from ..model.ordering import Ordering, cell_count
-from .fold import by_variable, fold
+from .fold import fold
 from .supercells import cell_permutations
 
 SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
