@@ -31,6 +31,9 @@ _EXPANSIONS: dict[str, Callable[..., Expansion]] = {
 }
 _COUNT = 100  # drawn by default, which gives a probability to about 0.05
 _ROUNDING = 1e-6  # of a covariance's largest entry: what inverting a matrix may leave
+_NO_VARIANCE = (
+    1e-26  # of the same: the square of the rounding that a pseudoinverse leaves on a zero
+)
 
 
 def sample_fits(
@@ -57,7 +60,8 @@ def sample_fits(
         ``EnsembleOptimizer``.
     mean, covariance
         A normal distribution to draw the ECIs from, such as the ``coef_`` and ``sigma_`` of
-        scikit-learn's ``BayesianRidge``. The default mean is the fit's own ECIs.
+        scikit-learn's ``BayesianRidge``. The default mean is the fit's own ECIs. An ECI with no
+        variance keeps its mean exactly.
     count, seed
         How many are drawn, 100 by default, and the seed of the random numbers.
     energy_per
@@ -113,8 +117,14 @@ def _drawn(
             "covariance is not symmetric, or has a negative eigenvalue. Give the covariance "
             "matrix of the ECIs, and not a factor of it."
         )
-    generator = np.random.default_rng(seed)
-    return generator.multivariate_normal(centre, matrix, count, check_valid="ignore")
+    # Factorising the whole matrix would leave rounding noise on every ECI that a sparse fit omits.
+    varies = matrix.diagonal() > _NO_VARIANCE * matrix.max()
+    rows = np.tile(centre, (count, 1))
+    if varies.any():
+        rows[:, varies] = np.random.default_rng(seed).multivariate_normal(
+            centre[varies], matrix[np.ix_(varies, varies)], count, check_valid="ignore"
+        )
+    return rows
 
 
 def _array(given: object, name: str, expansion: Expansion, rows: int | None = None) -> np.ndarray:

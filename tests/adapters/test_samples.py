@@ -112,3 +112,17 @@ def test_a_model_does_not_say_what_an_eci_multiplies():
     for fit in ("example:naxnio2", cg.load("example:naxnio2")):
         with pytest.raises(cg.InputError, match="Only a fit from icet, smol or CASM"):
             cg.sample_fits(fit, np.ones((2, 18)))
+
+
+@pytest.mark.parametrize("used", [[0, 1, 2, 3, 12, 14], []])
+def test_the_draws_of_a_sparse_fit_are_sparse(used):
+    icet = pytest.importorskip("icet")
+    space = icet.ClusterSpace(bulk("Cu", a=4), [9, 7, 5], ["Cu", "Au"])
+    mean = np.zeros(len(space))
+    mean[[0, 1, 2, 3, 12, 14]] = [0.3, 0.01, 0.12, -0.02, 0.01, 0.004]
+    factor = np.zeros((len(space), 6))
+    factor[used] = np.random.default_rng(0).normal(0, 1e-3, (len(used), 6))
+    fit = icet.ClusterExpansion(space, mean)
+    (drawn,) = cg.sample_fits(fit, covariance=factor @ factor.T, count=1)
+    assert drawn.terms.keys() == cg.load(fit).terms.keys()
+    assert (drawn == cg.load(fit)) == (not used)
