@@ -191,7 +191,7 @@ def _misplaced(search: Search, fit: Fit) -> str | None:
     """A site with two atoms, or with none where one must be."""
     host, atoms, distances = search.host, fit.atoms, fit.distances
     index = site_index(fit.supercell, len(host.allowed), fit.sites)
-    counts = np.bincount(index, minlength=cell_count(fit.supercell) * len(host.allowed))
+    counts = host.atoms_on_sites(fit.supercell, fit.sites)
     if counts.max() > 1:
         first, second = np.flatnonzero(index == counts.argmax())[:2]
         return (
@@ -199,7 +199,7 @@ def _misplaced(search: Search, fit: Fit) -> str | None:
             f"{distances[first]:.2f} and {distances[second]:.2f} A from the same site. "
             "Check for an interstitial or a repeated atom."
         )
-    empty = host.required & (counts.reshape(-1, len(host.allowed)) == 0).any(axis=0)
+    empty = host.required & (counts == 0).any(axis=0)
     if empty.any():
         names = "/".join(host.allowed[empty.argmax()])
         return f"a {names} site is empty, and the model allows no vacancy there. Fill it."

@@ -12,7 +12,7 @@ import numpy as np
 from ..exceptions import InputError
 from ..model.geometry import cells_within
 from ..model.lattice import VACANCY, Lattice, Matrix
-from ..model.ordering import cells_of, hermite_normal_form
+from ..model.ordering import cell_count, cells_of, hermite_normal_form, site_index
 from ..model.primitive import reduce_to_primitive, shorten
 from .atoms import Kind, possible_names, read_atoms
 from .cell_matching import Match, common_supercell, matching_supercells, widening_matches
@@ -24,6 +24,13 @@ if TYPE_CHECKING:
 
 _TIE = 2e-3
 """Misfits this close are one fit seen in two settings, and the less rotated setting is kept."""
+
+_MISPLACED = 0.05
+"""The misfit of leaving a site empty that must be filled, or of filling one twice.
+
+It decides between settings that fit about equally, as when an element is frozen on one site and
+free on a like one. It is too small to let a poor fit hide an atom that is really missing.
+"""
 
 _MAX_CELLS = 500_000
 """Model cells in a cube of the longest cell vector. The vectors of more would fill the memory."""
@@ -65,6 +72,12 @@ class Host:
         lands = (distances < _CLOSE * self.spacing) & self.akin[self.required]
         return bool(lands.any(axis=1).all())
 
+    def atoms_on_sites(self, supercell: Matrix, sites: np.ndarray) -> np.ndarray:
+        """How often each site of a supercell is among these, with a row for each cell."""
+        size = len(self.allowed)
+        index = site_index(supercell, size, sites)
+        return np.bincount(index, minlength=cell_count(supercell) * size).reshape(-1, size)
+
 
 @lru_cache(maxsize=16)
 def _host(lattice: Lattice) -> Host:
@@ -88,7 +101,9 @@ def _host(lattice: Lattice) -> Host:
 
     frames = [np.rint(np.linalg.inv(short)).astype(np.int64)]
     host = Host(lattice, cell, positions, allowed, required, akin, short, spacing, ())
-    for points in (positions, positions[required]):
+    # A structure's periods may also be those of one element's sites, such as a host's oxygen.
+    by_element = (positions[row] for row in np.unique(akin[required], axis=0))
+    for points in (positions, positions[required], *by_element):
         if len(points):
             bare = Lattice((("A", "B"),) * len(points), lattice.cell, tuple(points))
             frame = np.array(reduce_to_primitive(bare, {})[0].source_cell)
@@ -116,6 +131,8 @@ class Fit:
         from them in angstrom. Atoms repeat if the supercell is a multiple of the structure's cell.
     scatter
         The root mean square of the distances, relative to the spacing of the sites.
+    misplaced
+        Whether a site has two atoms, or none where one must be.
     """
 
     match: Match
@@ -125,11 +142,12 @@ class Fit:
     sites: np.ndarray
     distances: np.ndarray
     scatter: float
+    misplaced: bool
 
     @property
     def misfit(self) -> float:
         """What the search minimises."""
-        return self.match.misfit + self.scatter
+        return self.match.misfit + self.scatter + (_MISPLACED if self.misplaced else 0)
 
 
 class Search:
@@ -185,11 +203,12 @@ class Search:
                     best = self._improve(best, match, frame)
                 if best is None:
                     continue
-                if len(sizes) == 1 and len(self.kinds) >= _MANY_ATOMS and best.scatter < _CLOSE:
+                close = best.scatter < _CLOSE and not best.misplaced
+                if close and len(sizes) == 1 and len(self.kinds) >= _MANY_ATOMS:
                     return best
                 if best.misfit < least_to_come + _TIE:
                     break
-            if best and best.match.strain + best.scatter < _CLOSE:
+            if best and not best.misplaced and best.match.strain + best.scatter < _CLOSE:
                 break  # the smaller frames have many more matches, and no better one is needed
         return best
 
@@ -240,7 +259,7 @@ class Search:
         atoms = np.resize(np.arange(len(self.kinds)), len(points))
         if not len(atoms):
             sites = np.zeros((0, 4), dtype=np.int64)
-            yield Fit(match, supercell, vectors, atoms, sites, np.zeros(0), 0.0)
+            yield Fit(match, supercell, vectors, atoms, sites, np.zeros(0), 0.0, False)
             return
 
         pivot = self.suits.sum(axis=1).argmin()
@@ -252,7 +271,9 @@ class Search:
             sites, offsets = self._nearest(points + shift - offsets.mean(axis=0), atoms)
             distances = np.linalg.norm(offsets @ host.cell, axis=1)
             scatter = float(np.sqrt(np.mean(distances**2)) / host.spacing)
-            yield Fit(match, supercell, vectors, atoms, sites, distances, scatter)
+            counts = host.atoms_on_sites(supercell, sites)
+            misplaced = bool(counts.max() > 1 or not counts[:, host.required].all())
+            yield Fit(match, supercell, vectors, atoms, sites, distances, scatter, misplaced)
 
     def _nearest(self, points: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest site that allows each atom, and the atom's offset from it."""

@@ -230,3 +230,25 @@ def test_the_spinel():
     spinel = full.restrict(REFERENCE / "lmo-rocksalt/spinel_host.cif")
     assert (spinel.lattice.size, len(spinel.operations)) == (10, 48)
     assert_same_totals(full, spinel, np.random.default_rng(3))
+
+
+@pytest.mark.parametrize(
+    ("supercell", "cations", "filled"),
+    [
+        ((1, 1, 2), [{"Li": 0.5}, "Li"], [None, "Li"]),
+        ((1, 1, 3), ["Li", {"Li": 0.5}, {"Li": 0.5, "Mn": 0.5}], ["Li", None, "Li"]),
+        ((2, 2, 1), [{"Li": 0.5}, "Li", "Li", {"Li": 0.5}], [None, "Li", "Li", None]),
+        ((1, 1, 4), ["Li", {"Li": 0.5}, {"Li": 0.5}, None], ["Li", None, "Li", None]),
+    ],
+)
+def test_an_element_that_is_both_frozen_and_free_maps_in_any_setting(supercell, cations, filled):
+    parent = crystal(1.05 * FCC, ({"Li": 0.4, "Mn": 0.4}, (0, 0, 0)), ("O", (0.5, 0.5, 0.5)))
+    full = cg.from_structure(parent, {1: {("Li", "Li"): 0.1}, 2: {("Li", "Vac"): 0.03}})
+    anions = ["O"] * len(cations)
+    model = full.restrict(salt_host(supercell, cations, anions))
+    structure = salt_host(supercell, filled, anions)
+    expected = full.energy(structure) * len(cations) / active_sites(model, structure)
+    rng = np.random.default_rng(0)
+    for cell in (structure, structure.get_primitive_structure(), structure * (2, 2, 2)):
+        for _ in range(4):
+            assert model.energy(moved(cell, rng)) == pytest.approx(expected)
