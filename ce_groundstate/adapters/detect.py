@@ -9,10 +9,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ..exceptions import InputError
-from .format import Format, UnknownFile, refuse_several
+from .format import Format, UnknownFile, refuse_several, unreadable_json
 from .formats.table import FORMATS
 from .lookalikes import has_pyclupan_name, pyclupan_error, refuse_lookalike
 from .parsing.text import find_file, list_files, plain_name, read_bytes
+
+_LARGEST_OPENED = 50_000_000
+"""Bytes. A larger file with no telling name, such as a WAVECAR, is not opened on the off chance."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ def _fit_in(folder: Path) -> Fit:
         claimed = {fit.path for fit in fits}
         paths = form.fits_in(folder) if form.fits_in else ()
         fits += [Fit(form, path) for path in paths if path not in claimed]
+    fits = fits or _renamed_fits(folder)
     fits.sort(key=lambda fit: (fit.path.parent != folder, fit.path))
     refuse_several(folder, [(fit.path, fit.format.name) for fit in fits])
     if fits:
@@ -58,7 +62,20 @@ def _fit_in(folder: Path) -> Fit:
     for path in list_files(folder):
         if has_pyclupan_name(path):
             raise pyclupan_error(path)
+    if broken := unreadable_json(folder):
+        raise InputError(f"{folder} holds no fit that can be read. {broken}")
     raise InputError(f"{folder} holds no fit. {_what_to_give()}")
+
+
+def _renamed_fits(folder: Path) -> list[Fit]:
+    """Fits that only their contents show. Beside one with a usual name, they would be backups."""
+    fits = []
+    for path in list_files(folder):
+        with suppress(InputError, OSError):
+            form = _by_contents(path) if path.stat().st_size < _LARGEST_OPENED else None
+            if form and not form.fits_in:
+                fits.append(Fit(form, path))
+    return fits
 
 
 def _fit_with(form: Format, path: Path) -> Fit:

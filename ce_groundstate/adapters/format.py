@@ -10,7 +10,7 @@ from typing import Any
 
 from ..exceptions import InputError
 from .model import Model
-from .parsing.text import plain_name, read_json, read_text
+from .parsing.text import list_files, plain_name, read_json, read_text
 
 _LISTED = 12
 """How many fits an error names."""
@@ -88,3 +88,14 @@ def refuse_several(folder: Path, fits: Sequence[tuple[Path, str]]) -> None:
         raise InputError(
             f"{folder} holds {len(fits)} fits: {', '.join(names)}. Give the path of one of them."
         )
+
+
+def unreadable_json(folder: Path) -> InputError | None:
+    """What is wrong with the first JSON file that cannot be read. It may be the one sought."""
+    for path in list_files(folder):
+        if plain_name(path).endswith(".json"):
+            try:
+                read_json(path, allow_nan=True)
+            except InputError as error:
+                return error
+    return None

@@ -32,6 +32,7 @@ FITS = {
 }
 ATAT = FITS["Ag", "Pd"]
 CLEASE_ECIS = '{"c0": -1.0, "c1_0": 0.1, "c2_d0000_0_00": 0.02}'
+CLEASE_SETTINGS = '{"__clease_objtype__": "ce_settings"}'
 PYCLUPAN_ECIS = "intercept: -3.2\neci:\n- id   : 0\n  coeff: -0.1\n"
 CIF = """data_x
 _cell_length_a 3
@@ -195,3 +196,48 @@ def test_the_three_ag_pd_files_give_one_model():
     for other in others:
         assert other.lattice.species == first.lattice.species
         assert other.terms == pytest.approx(first.terms, abs=1e-12)
+
+
+def test_a_folder_gives_a_fit_of_any_name_and_icets_other_files_are_named(tmp_path):
+    icet = pytest.importorskip("icet")
+    from ase.build import bulk
+    from mchammer import DataContainer
+
+    space = icet.ClusterSpace(bulk("Cu"), [3], ["Cu", "Au"])
+    fit = icet.ClusterExpansion(space, [0, 0, 0.1])
+    fit.write(str(tmp_path / "my_model"))
+    space.write(str(tmp_path / "space"))
+    DataContainer(bulk("Cu"), {"temperature": 300}).write(str(tmp_path / "run.dc"))
+    container = icet.StructureContainer(space)
+    container.add_structure(bulk("Cu"), properties={"energy": 0.0})
+    container.write(str(tmp_path / "set.sc"))
+    shutil.make_archive(tmp_path / "backup", "gztar", tmp_path, "space")
+    assert load(tmp_path) == load(fit)
+    for name, kind in [
+        ("run.dc", "Monte Carlo data"),
+        ("space", "ClusterSpace"),
+        ("set.sc", "StructureContainer"),
+        ("backup.tar.gz", "Unpack it"),
+    ]:
+        with pytest.raises(InputError, match=f"{name}: .*{kind}"):
+            load(tmp_path / name)
+
+    load(fit).save(tmp_path / "saved")
+    with pytest.raises(InputError, match=r"2 fits: my_model \(icet\), saved \(model file\)"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("broken", "others"),
+    [
+        ("eci.json", {"settings.json": CLEASE_SETTINGS}),
+        ("eci.json", {"settings.json": CLEASE_SETTINGS, "eci_old.json": CLEASE_ECIS}),
+        ("lasso.json", {"settings.json": CLEASE_SETTINGS}),
+        ("settings.json", {"eci.json": CLEASE_ECIS}),
+        ("model.json", {}),
+    ],
+)
+def test_a_folder_gives_the_error_of_its_broken_json(tmp_path, broken, others):
+    write(tmp_path, others | {broken: '{"c0": -0.06,\n}'})
+    with pytest.raises(InputError, match=rf"{broken}, line \d: not valid JSON"):
+        load(tmp_path)

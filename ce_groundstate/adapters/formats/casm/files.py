@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import re
 from pathlib import Path
 
 from ....exceptions import InputError
@@ -10,6 +10,7 @@ from ...format import UnknownFile, refuse_several
 from ...parsing.text import list_files, plain_name
 
 _IN_A_PROJECT = "cluster_expansions/clex.*/*/*/*/eci.*/eci.json"
+_NAMED_ECI = re.compile(r"(?<![a-z])ecis?(?![a-z])")  # and not "species"
 
 
 def is_casm_file(file: UnknownFile) -> bool:
@@ -31,10 +32,15 @@ def fits_in(folder: Path) -> list[Path]:
 def _holds_ecis(path: Path) -> bool:
     """The name counts too, since any list of pairs looks like the ECIs of CASM 2."""
     file = UnknownFile(path)
-    with suppress(InputError):
-        if file.name.endswith(".json") and "eci" in file.name:
-            return file.name == "eci.json" or is_casm_file(file)
-    return False
+    if not (file.name.endswith(".json") and "eci" in file.name):
+        return False
+    try:
+        return is_casm_file(file) or file.name == "eci.json"
+    except InputError:
+        # Broken ECIs may be any program's. To pass over them could select an older fit.
+        if _NAMED_ECI.search(file.name):
+            raise
+        return False
 
 
 def main_file_of(path: Path) -> Path:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....exceptions import InputError
-from ...format import UnknownFile
+from ...format import UnknownFile, unreadable_json
 from ...parsing.json_node import Node
 from ...parsing.text import list_files, plain_name, quote, read_json
 from ...parsing.values import number
@@ -100,6 +100,8 @@ def partner_of(path: Path, test: Callable[[UnknownFile], bool], lacks: str, reme
     found = files_in(path.parent, test)
     if len(found) == 1:
         return found[0]
+    if not found and (broken := unreadable_json(path.parent)):
+        raise InputError(f"{path} {lacks}, and a file beside it cannot be read. {broken}")
     names = ", ".join(other.name for other in found)
     beside = f"{len(found)} files beside it do ({names})" if found else "no file beside it does"
     raise InputError(f"{path} {lacks}, and {beside}. {remedy}")

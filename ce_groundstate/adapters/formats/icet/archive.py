@@ -6,6 +6,8 @@ import io
 import json
 import math
 import tarfile
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -27,6 +29,13 @@ MAX_CLUSTERS = 1_000_000
 
 _SPACE_FIELDS = ("cutoffs", "chemical_symbols", "pruning_history", "symprec", "position_tolerance")
 
+_OTHER_ARCHIVES = {
+    "reference_data": "Monte Carlo data from mchammer, not a fit",
+    "database": "an icet StructureContainer, which has no parameters",
+    "atoms": "an icet ClusterSpace, which has no parameters",
+}
+"""What else icet saves as a tar archive, by the first of these members that it has."""
+
 
 @dataclass(frozen=True)
 class IcetFit:
@@ -42,8 +51,23 @@ class IcetFit:
 
 
 def is_icet_file(file: UnknownFile) -> bool:
-    """Whether a file has icet's suffix, or the mark in the header of a tar archive."""
-    return file.name.endswith(".ce") or read_bytes(file.path)[257:262] == b"ustar"
+    """Whether a file has icet's suffix, or is a tar archive. One that is no fit is refused."""
+    if file.name.endswith(".ce"):
+        return True
+    data = read_bytes(file.path)
+    if data[257:262] != b"ustar":
+        return False
+    with at(str(file.path)), suppress(tarfile.TarError):  # `read_fit` explains a damaged one
+        _refuse_other_archive(_members(data, str(file.path)))
+    return True
+
+
+def _refuse_other_archive(members: Collection[str]) -> None:
+    kind = next((kind for name, kind in _OTHER_ARCHIVES.items() if name in members), None)
+    if kind is None and "cluster_space" not in members and "items" not in members:
+        raise InputError("this is a tar archive, but not icet's. Unpack it, and give the fit.")
+    if kind:
+        raise InputError(f"this is {kind}. Give the file that ClusterExpansion.write made.")
 
 
 def read_fit(path: str | PathLike[str]) -> IcetFit:
@@ -83,11 +107,7 @@ def _members(data: bytes, source: str) -> dict[str, bytes]:
 
 def _fit(data: bytes, source: str) -> IcetFit:
     outer = _members(data, source)
-    if "atoms" in outer and "cluster_space" not in outer:
-        raise InputError(
-            "this is an icet ClusterSpace, which has no parameters. Give the file that "
-            "ClusterExpansion.write made."
-        )
+    _refuse_other_archive(outer)
     inner = _members(outer["cluster_space"], source)
     space = load_fields(inner["items"], _SPACE_FIELDS)
     parameters = sequence(load_fields(outer["items"], ("parameters",))["parameters"], "parameters")
