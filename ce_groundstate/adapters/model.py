@@ -72,7 +72,7 @@ class Model(Hamiltonian, MSONable):
         """
         from ..crystal.mapping import to_ordering
 
-        limits = _limits(max_displacement=max_displacement, max_strain=max_strain)
+        limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
         return float(self.energy_of(to_ordering(self, structure, **limits)))
 
     def restrict(
@@ -116,7 +116,7 @@ class Model(Hamiltonian, MSONable):
         from .structures.load import load_structure
 
         require_geometry(self)
-        limits = _limits(max_displacement=max_displacement, max_strain=max_strain)
+        limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
         source = ""
         if isinstance(host, str | PathLike):
             source = f"{fsdecode(host)}: "
@@ -173,6 +173,6 @@ class Model(Hamiltonian, MSONable):
         )
 
 
-def _limits(**given: float | None) -> dict[str, float]:
+def mapping_limits(**given: float | None) -> dict[str, float]:
     """The limits of a mapping that the user gave."""
     return {name: number(value, name) for name, value in given.items() if value is not None}

@@ -19,7 +19,7 @@ from ..pickling import through_fields
 from ..results.ensemble import Ensemble, tally_of
 from ..results.state import State
 from ..results.tally import Candidate
-from .training import is_among, read_structures
+from .training import is_among, read_training
 
 if TYPE_CHECKING:
     from pymatgen.core import Structure
@@ -32,7 +32,7 @@ class Suggestion:
     Attributes
     ----------
     probability
-        The share of the fits in which it is a ground state.
+        The share of the fits in which the search found it to be a ground state.
     reason
         Why it was chosen, in a sentence or two.
     """
@@ -53,7 +53,12 @@ class Suggestion:
 
 
 def suggest(
-    ensemble: Ensemble, count: int, training: Iterable[Any] | None, max_sites: int | None
+    ensemble: Ensemble,
+    count: int,
+    training: Iterable[Any] | None,
+    max_sites: int | None,
+    max_displacement: float | None = None,
+    max_strain: float | None = None,
 ) -> tuple[Suggestion, ...]:
     """See `Ensemble.suggest`."""
     for name, value in (("count", count), ("max_sites", 1 if max_sites is None else max_sites)):
@@ -62,25 +67,34 @@ def suggest(
     tally = tally_of(ensemble)
     lattice = tally.fits.lattice
     computed: dict[Point, list[Ordering]] = {}
+    caveat = ""
     if training is not None:
-        mean = ensemble.states[0].state.model
-        orderings, _ = read_structures(mean, training, "training", allow_empty=True)
-        for ordering in orderings:
+        known = read_training(
+            ensemble.states[0].state.model,
+            training,
+            max_displacement=max_displacement,
+            max_strain=max_strain,
+            allow_empty=True,
+        )
+        if known.set_aside:
+            caveat = f" This leaves out the {len(known.set_aside)} set aside."
+        for ordering in known.orderings:
             computed.setdefault(ordering.fractions(lattice), []).append(ordering.primitive())
 
     rows = tally.candidates(
         [*(row.state.ordering for row in ensemble.states), *ensemble.runners_up]
     )
     affordable = [row for row in rows if row.state.sites <= (max_sites or math.inf)]
+    constrained = bool(ensemble.hulls[0].question.constraints)
 
     def new() -> Iterator[Suggestion]:
         for row in sorted(affordable, key=_rank):
             ordering = row.state.ordering
             alike = computed.get(ordering.fractions(lattice), [])
             if not is_among(tally.fits.generic, ordering, alike):
-                reason = _chance(row)
+                reason = _chance(row, constrained)
                 if training is not None:
-                    reason += " " + _against_training(tally.fits, ordering, alike)
+                    reason += " " + _against_training(tally.fits, ordering, alike) + caveat
                 yield Suggestion(row.state, row.probability, reason)
 
     return tuple(islice(new(), count))
@@ -93,18 +107,18 @@ def _rank(row: Candidate) -> tuple[float, float, float]:
     return -row.probability / sites, closest * sites, row.state.energy_above_hull
 
 
-def _chance(row: Candidate) -> str:
-    """The two things that its rank rests on."""
-    total = len(row.energies_above_hull)
-    size = f"It has {row.state.sites} active site{'s' * (row.state.sites != 1)}, and is"
+def _chance(row: Candidate, constrained: bool) -> str:
+    """The two things that its rank rests on. It says what the searches saw, and claims no proof."""
+    total, sites = len(row.energies_above_hull), row.state.sites
+    found = f"It has {sites} active site{'' if sites == 1 else 's'}, and"
+    found += " under the search's constraints" if constrained else ""
+    found += " was found to be a ground state in"
     if not row.fits:
         closest = 1000 * min(row.energies_above_hull)
-        return (
-            f"{size} a ground state in no fit, but comes within {closest:.2g} meV/site of a hull."
-        )
-    proven = round(row.proven_probability * total)
-    doubt = f" (proven in {proven})" * (proven < len(row.fits))
-    return f"{size} a ground state in {len(row.fits)} of {total} fits{doubt}."
+        return f"{found} no fit. At best it is {closest:.2g} meV/site above a hull that was found."
+    unproven = len(row.fits) - round(row.proven_probability * total)
+    doubt = f" (unproven in {unproven})" if unproven else ""
+    return f"{found} {len(row.fits)} of {total} fits{doubt}."
 
 
 def _against_training(fits: Fits, ordering: Ordering, alike: list[Ordering]) -> str:
@@ -113,9 +127,9 @@ def _against_training(fits: Fits, ordering: Ordering, alike: list[Ordering]) -> 
         return "No training structure has its composition."
     lowest = np.min([fits.energies(other) for other in alike], axis=0)
     excess = 1000 * (fits.energies(ordering) - lowest)
-    rival = "the lowest training structure of its composition"
+    rival = "the training structure of its composition that each puts lowest"
     if np.abs(excess).max() <= 1000 * fits.noise:
-        return f"No fit can tell it from {rival}."
+        return f"These fits give it the same energy as {rival}."
     side = "above" if excess.mean() > 0 else "below"
     size = f"{abs(excess.mean()):.1f} +/- {excess.std():.1f} meV/site"
     return f"The fits put it {size} {side} {rival}."

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Real
-from os import PathLike
-from typing import Any
+from os import PathLike, fsdecode
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapters.model import Model
+from ..adapters.model import Model, mapping_limits
 from ..adapters.structures.load import load_structure
 from ..crystal.description import atom_counts
 from ..crystal.mapping import to_ordering
@@ -36,10 +37,12 @@ class Comparison:
     Attributes
     ----------
     new
-        Whether no training structure is this ordering, in any cell or orientation.
+        Whether no training structure was mapped onto this ordering, in any cell or orientation.
+        One that was set aside does not count.
     below_training_hull
-        How far the state lies below the training set's lower hull, in eV per active site. It is
-        NaN at a composition that no mixture of training structures has.
+        How far the state's fitted energy lies below the training set's lower hull, in eV per
+        active site. That hull leaves out structures that break an equation of the search, such as
+        neutrality. It is NaN at a composition that no mixture of the others has.
     """
 
     state: State
@@ -55,24 +58,92 @@ class Comparison:
         )
 
 
-def training_points(model: Model, training: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The compositions and energies of a training set, given as `Hull.compare` describes.
+class Sample(NamedTuple):
+    """One structure of a training set, on the model's lattice.
+
+    Attributes
+    ----------
+    position, label
+        Its place in the user's list, and what messages call it.
+    energy
+        In eV per active site, if it has one.
+    attached
+        Whether that energy merely came with the ``Atoms``, and so may not be meant for this fit.
+    """
+
+    position: int
+    label: str
+    ordering: Ordering
+    energy: float | None
+    attached: bool
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """The structures that could be used, and why each other was set aside, by its position."""
+
+    samples: tuple[Sample, ...]
+    set_aside: Mapping[int, str]
+
+    @property
+    def orderings(self) -> list[Ordering]:
+        """The ordering of each sample."""
+        return [sample.ordering for sample in self.samples]
+
+
+def training_points(
+    model: Model, items: Iterable[Any] | TrainingSet
+) -> tuple[np.ndarray, np.ndarray]:
+    """The compositions and energies of a training set, as `Hull.compare` describes them.
 
     Returns
     -------
     fractions
-        One row for each structure, in the order of ``model.lattice.names``.
+        One row for each sample, in the order of ``model.lattice.names``.
     energies
         In eV per active site, on the fit's own energy zero.
     """
-    return _points(model, training)[1:]
+    training = read_training(model, items)
+    orderings = training.orderings
+    fractions = np.array([ordering.fractions(model.lattice) for ordering in orderings], dtype=float)
+    fitted = fitted_energies(model, orderings)
+    if all(sample.energy is None for sample in training.samples):
+        return fractions, fitted
+    try:
+        return fractions, given_energies(training, fitted)
+    except InputError as error:
+        if any(sample.energy is not None and not sample.attached for sample in training.samples):
+            raise
+        warnings.warn(
+            f"The fit's energies are used, and not those attached to the Atoms. {error}",
+            stacklevel=3,
+        )
+        return fractions, fitted
 
 
-def compare(hull: Hull, training: Iterable[Any]) -> tuple[Comparison, ...]:
-    """Each state of the hull against the training set. See `Hull.compare`."""
+def given_energies(training: TrainingSet, fitted: np.ndarray) -> np.ndarray:
+    """The samples' own energies, if all have one and they are on the scale of the fit's."""
+    if lacking := [sample.label for sample in training.samples if sample.energy is None]:
+        raise InputError(
+            f"Only {len(fitted) - len(lacking)} of the {len(fitted)} training structures have an "
+            f"energy, and {lacking[0]} is the first without. Give one for each, or for none."
+        )
+    given = np.array([sample.energy for sample in training.samples])
+    if (miss := np.median(abs(given - fitted))) > max(_LARGEST_FIT_ERROR, np.ptp(fitted)):
+        raise InputError(
+            f"The training energies typically differ from the fit's by {miss:.3g} eV per active "
+            "site. Give them in eV per active site, as (structure, energy) pairs, and on the fit's "
+            "own zero (formation energies if it was fitted to those)."
+        )
+    return given
+
+
+def compare(
+    hull: Hull, orderings: list[Ordering], fractions: np.ndarray, energies: np.ndarray
+) -> tuple[Comparison, ...]:
+    """Each state of the hull against orderings and their `training_points`."""
     model = hull.model
-    orderings, fractions, energies = _points(model, training)
-    allowed = [geometry_of(hull).space.allows(o.fractions(model.lattice)) for o in orderings]
+    allowed = on_axes(hull, orderings)
     orderings = list(compress(orderings, allowed))
     fractions, energies = fractions[allowed], energies[allowed]
     comparisons = []
@@ -85,11 +156,10 @@ def compare(hull: Hull, training: Iterable[Any]) -> tuple[Comparison, ...]:
     return tuple(comparisons)
 
 
-def _points(model: Model, training: Iterable[Any]) -> tuple[list[Ordering], np.ndarray, np.ndarray]:
-    """The orderings, their fractions, and their given or else their fitted energies."""
-    orderings, given = read_structures(model, training, "training")
-    fractions = np.array([ordering.fractions(model.lattice) for ordering in orderings], dtype=float)
-    return orderings, fractions, fitted_energies(model, orderings) if given is None else given
+def on_axes(hull: Hull, orderings: Iterable[Ordering]) -> list[bool]:
+    """Which orderings obey the hull's equations. A charged one, say, is not on its axes."""
+    space = geometry_of(hull).space
+    return [space.allows(ordering.fractions(hull.model.lattice)) for ordering in orderings]
 
 
 def fitted_energies(model: Model, orderings: Iterable[Ordering]) -> np.ndarray:
@@ -116,13 +186,24 @@ def lowest_mixture(fractions: np.ndarray, energies: np.ndarray, x: np.ndarray) -
     return mixture.x if mixture.success else None
 
 
-def read_structures(
-    model: Model, items: Iterable[Any], name: str, *, allow_empty: bool = False
-) -> tuple[list[Ordering], np.ndarray | None]:
-    """The orderings of a list given as for `Hull.compare`, and their energies if it has any.
+def read_training(
+    model: Model,
+    items: Iterable[Any] | TrainingSet,
+    *,
+    max_displacement: float | None = None,
+    max_strain: float | None = None,
+    name: str = "training",
+    allow_empty: bool = False,
+    need_energies: bool = False,
+    need_all: bool = False,
+) -> TrainingSet:
+    """Map a list that is given as for `Hull.compare`. Messages call it `name`.
 
-    Errors call the list `name`.
+    An item that cannot be used is set aside with a warning. That is an error if none is left, or
+    with `need_all`. A set that is mapped already is returned as it is.
     """
+    if isinstance(items, TrainingSet):
+        return items
     single = isinstance(items, str | PathLike | Mapping) or any(
         hasattr(items, attribute) for attribute in ("lattice", "positions")
     )
@@ -131,48 +212,91 @@ def read_structures(
             f"{name} is one {type(items).__name__}. Give a list of structures, or of "
             "(structure, energy) pairs."
         )
-    read = []
+    limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
+    samples, set_aside = [], {}
     for n, item in enumerate(items):
+        label = f"{name}[{n}]{_title(item)}"
         try:
-            read.append(_read(model, item))
+            with warnings.catch_warnings(record=True, action="always") as doubts:
+                sample = Sample(n, label, *_read(model, item, limits))
+            if need_energies and sample.energy is None:
+                raise InputError(
+                    "It has no energy, and a refit needs the training energies. Give (structure, "
+                    "energy) pairs, entries, or Atoms with their results."
+                )
         except InputError as error:
-            raise InputError(f"{name}[{n}]: {error}") from None
-    if not read and not allow_empty:
+            set_aside[n] = f"{label}: {error}"
+            continue
+        samples.append(sample)
+        for doubt in doubts:
+            warnings.warn(f"{label}: {doubt.message}", doubt.category, stacklevel=3)
+
+    reasons = list(set_aside.values())
+    if reasons and (need_all or not samples):
+        others = f" Nor can {len(reasons) - 1} more be used." if len(reasons) > 1 else ""
+        raise InputError(reasons[0] + others)
+    if not samples and not allow_empty:
         raise InputError(f"The {name} set is empty. Give at least one structure.")
-    orderings = [ordering for ordering, _ in read]
-    given = np.array([energy for _, energy in read if energy is not None])
-    if not len(given):
-        return orderings, None
-    if len(given) < len(read):
-        raise InputError(
-            f"Only {len(given)} of the {len(read)} {name} structures have an energy. Give one "
-            "for each, or for none."
-        )
-    fitted = fitted_energies(model, orderings)
-    if (miss := np.median(abs(given - fitted))) > max(_LARGEST_FIT_ERROR, np.ptp(fitted)):
-        raise InputError(
-            f"The {name} energies typically differ from the fit's by {miss:.3g} eV per active "
-            "site. Give them in eV per active site and on the fit's own zero (formation energies "
-            "if it was fitted to those), or give the structures alone."
-        )
-    return orderings, given
+    if reasons:
+        opening = f"Set aside {len(reasons)} of the {len(reasons) + len(samples)} {name} structures"
+        warnings.warn("\n  ".join([f"{opening}, as if not computed:", *reasons]), stacklevel=3)
+    return TrainingSet(tuple(samples), set_aside)
 
 
-def _read(model: Model, item: Any) -> tuple[Ordering, float | None]:
-    if isinstance(item, tuple | list) and len(item) == 2:
-        structure, energy = item
-        if not isinstance(energy, Real) or not math.isfinite(energy):
-            raise InputError(f"The energy is {energy!r}. Give a number of eV per active site.")
-        return _ordering(model, structure), float(energy)
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 2
+
+
+def _title(item: Any) -> str:
+    """The path or the name that an item has, in brackets."""
+    item = item[0] if _is_pair(item) else item
+    if isinstance(item, str | PathLike):
+        return f" ({fsdecode(item)})"
+    info = getattr(item, "info", None)
+    title = info.get("name") if isinstance(info, Mapping) else getattr(item, "entry_id", None)
+    return f" ({title})" if title else ""
+
+
+def _read(model: Model, item: Any, limits: dict[str, float]) -> tuple[Ordering, float | None, bool]:
+    """The ordering, its energy per active site, and whether that was attached to ``Atoms``."""
+    if _is_pair(item):
+        return _ordering(model, item[0], limits), _finite(item[1], "eV per active site"), False
     if hasattr(item, "energy_per_atom") and hasattr(item, "structure"):  # a pymatgen entry
         # smol's wrangler has mapped its entries already, and the fit is to that mapping.
-        ordering = _ordering(model, item.data.get("refined_structure", item.structure))
-        atoms = sum(atom_counts(model, ordering).values())
-        return ordering, item.energy_per_atom * atoms / len(ordering.occupation)
-    return _ordering(model, item), None
+        ordering = _ordering(model, item.data.get("refined_structure", item.structure), limits)
+        return ordering, _per_site(model, ordering, _finite(item.energy_per_atom, "eV")), False
+    ordering = _ordering(model, item, limits)
+    if (total := _attached_energy(item)) is None:
+        return ordering, None, False
+    atoms = max(int(np.count_nonzero(item.numbers)), 1)  # X is a vacancy
+    return ordering, _per_site(model, ordering, _finite(total, "eV") / atoms), True
 
 
-def _ordering(model: Model, structure: Any) -> Ordering:
+def _attached_energy(atoms: Any) -> Any:
+    """The energy of the whole cell that ``Atoms`` already hold. No calculation is started."""
+    from ase import Atoms
+
+    if not isinstance(atoms, Atoms):
+        return None
+    results = getattr(atoms.calc, "results", {})
+    # A calculator that is shared holds the results of the last structure that it saw.
+    if "energy" in results and not atoms.calc.check_state(atoms):
+        return results["energy"]
+    return atoms.info.get("energy")
+
+
+def _finite(energy: Any, unit: str) -> float:
+    if not isinstance(energy, Real) or not math.isfinite(energy):
+        raise InputError(f"The energy is {energy!r}. Give a number of {unit}.")
+    return float(energy)
+
+
+def _per_site(model: Model, ordering: Ordering, per_atom: float) -> float:
+    """By way of the atoms, since the ordering's cell may be a multiple of the structure's."""
+    return per_atom * sum(atom_counts(model, ordering).values()) / len(ordering.occupation)
+
+
+def _ordering(model: Model, structure: Any, limits: dict[str, float]) -> Ordering:
     if isinstance(structure, Ordering):
         return structure
     if isinstance(structure, State):
@@ -181,4 +305,4 @@ def _ordering(model: Model, structure: Any) -> Ordering:
         structure = structure.structure
     if isinstance(structure, str | PathLike):
         structure = load_structure(structure)
-    return to_ordering(model, structure)
+    return to_ordering(model, structure, **limits)

@@ -123,24 +123,36 @@ class Hull(Result):
         )
         write_voltages(path, curve, shown_unit(self._geometry.space, per))
 
-    def compare(self, training: Iterable[Any]) -> tuple[Comparison, ...]:
+    def compare(
+        self,
+        training: Iterable[Any],
+        *,
+        max_displacement: float | None = None,
+        max_strain: float | None = None,
+    ) -> tuple[Comparison, ...]:
         """Which ground states the training set lacks, and how far below its hull they lie.
 
         Parameters
         ----------
         training
             Structures, Atoms, states or paths, whose energies are then the fit's. Or pairs
-            ``(structure, energy)`` in eV per active site, or pymatgen entries with the energy of
-            the whole cell. Energies must be on the fit's own zero.
+            ``(structure, energy)`` in eV per active site, or pymatgen entries or Atoms that hold
+            the energy of the whole cell. Energies must be on the fit's own zero. An item that
+            cannot be used is set aside, and a warning gives its name and the reason.
+        max_displacement, max_strain
+            How far a relaxed structure may be from the lattice, as in `Model.energy`.
 
         Returns
         -------
         tuple of Comparison
             For each of `states`: `state`, `new`, and `below_training_hull` in eV per active site.
         """
-        from ..analysis.training import compare
+        from ..analysis.training import compare, read_training, training_points
 
-        return compare(self, training)
+        known = read_training(
+            self.model, training, max_displacement=max_displacement, max_strain=max_strain
+        )
+        return compare(self, known.orderings, *training_points(self.model, known))
 
     def near(
         self, window: float, *, max_sites: int | None = None, time_limit: float = 300.0
@@ -174,6 +186,8 @@ class Hull(Result):
         inset: State | Mapping[str, Any] | None = None,
         labels: bool = True,
         per: str | None = None,
+        max_displacement: float | None = None,
+        max_strain: float | None = None,
     ) -> Axes:
         """Draw the ground states and what is proven about them, for up to two `axes`.
 
@@ -191,12 +205,22 @@ class Hull(Result):
             A formula unit such as ``"NiO2"``, or ``"site"`` for an active site. The default is the
             framework's formula unit if there is a plain one. The composition of an `inset` is
             per formula unit only if one is given here.
+        max_displacement, max_strain
+            For `training`, as in `compare`.
         """
         from ..output.plots.hull import plot_hull
 
         unit = shown_unit(self._geometry.space, per)
         return plot_hull(
-            self, ax, training=training, inset=inset, labels=labels, unit=unit, inset_per=per
+            self,
+            ax,
+            training=training,
+            inset=inset,
+            labels=labels,
+            unit=unit,
+            inset_per=per,
+            max_displacement=max_displacement,
+            max_strain=max_strain,
         )
 
     def plot_chemical_potentials(

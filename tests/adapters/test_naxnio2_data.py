@@ -6,8 +6,10 @@ import pytest
 from ce_groundstate.adapters.examples import example_path, example_training
 from ce_groundstate.adapters.load import load
 from ce_groundstate.analysis.training import training_points
+from ce_groundstate.crystal.mapping import to_ordering
+from ce_groundstate.results.state import State
 from tests.adapters.crystals import energy
-from tests.reference import REFERENCE, REPOSITORY, needs_reference
+from tests.reference import REFERENCE, REPOSITORY, needs_reference, slow
 
 DATA = REPOSITORY / "data" / "naxnio2"
 EXAMPLE = "example:naxnio2"
@@ -52,3 +54,21 @@ def test_the_data_are_the_reference_ones():
     ours["orderings.csv"] = example_path(EXAMPLE).with_suffix(".csv")
     for name, path in ours.items():
         assert path.read_bytes() == (REFERENCE / "naxnio2" / name).read_bytes()
+
+
+@pytest.mark.parametrize("step", [40, slow(1)])
+def test_icet_takes_the_states_once_their_vacancies_are_put_back(step):
+    """The way that tutorial 2 gives."""
+    icet = pytest.importorskip("icet")
+    from icet.tools import map_structure_to_reference
+
+    structures = [atoms for atoms, _ in example_training()]
+    space = icet.ClusterSpace(structures[1], [7.9, 3.1], [["Na", "X"], ["Ni"], ["O"], ["O"]])
+    fit = icet.ClusterExpansion(space, np.random.default_rng(0).normal(size=len(space)))
+    host = space.primitive_structure
+    ours = load(fit, energy_per="active_site")
+    for model in (ours, load(EXAMPLE)):
+        for given in structures[::step]:
+            state = State(model, to_ordering(model, given).primitive(), 0.0, 0.0, False)
+            atoms, _ = map_structure_to_reference(state.atoms, host, assume_no_cell_relaxation=True)
+            assert fit.predict(atoms) == pytest.approx(ours.energy(state.atoms), abs=1e-9)

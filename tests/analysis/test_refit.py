@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
 from monty.json import MontyDecoder, MontyEncoder
 from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
@@ -21,7 +22,7 @@ from tests.adapters.crystals import FCC, crystal
 from tests.reference import REPOSITORY
 
 QUICK = {"time_limit": 0, "workers": 1, "progress": False}
-SAMPLE = REPOSITORY / "tests" / "samples" / "refit_v1.json"
+SAMPLES = REPOSITORY / "tests" / "samples"
 
 
 def vertices(x, energies):
@@ -129,7 +130,7 @@ def test_what_few_clusters_cannot_do_is_reported(max_error):
     on_hull = set(np.flatnonzero(energies < np.interp(x, x[hull], energies[hull]) + 1e-9))
     true = vertices(alloy.x, alloy.energies)
     assert (set(report.lost), set(report.spurious)) == (true - on_hull, on_hull - true)
-    assert "these clusters cannot" in repr(report)
+    assert "Not lifted off the hull: training[" in repr(report) and "cannot" not in repr(report)
     assert report.error_after <= (max_error or 1.5 * report.error_before)
 
 
@@ -144,6 +145,53 @@ def test_a_ground_state_is_kept_with_a_twin_that_the_clusters_cannot_tell_from_i
     with pytest.warns(UserWarning, match="times as much"):
         _, report = refit(fit, [(alloy.structures[n], energies[n]) for n in chosen], **QUICK)
     assert (report.lost_before, report.lost, report.spurious) == ((2,), (), (3,))
+
+
+def test_a_regularised_fit_spends_its_spare_error_on_the_conditions():
+    """The least change of this ridge fit exceeds max_error, and that of `witness` does not."""
+    data = json.loads((REPOSITORY / "tests" / "analysis" / "ridge_fit.json").read_text())
+    alloy = Alloy(("Cu", "Au"), 4, (5.0, 3.0), 0.0, 0)
+    fit, energies = type(alloy.fit)(alloy.space, data["fit"]), np.array(data["energies"])
+    new, report = refit(fit, zip(alloy.structures, energies, strict=True), **QUICK)
+    assert alloy.hull_of(fit) != vertices(alloy.x, energies) == alloy.hull_of(new)
+    assert report.lost == report.spurious == ()
+    error = np.sqrt(np.mean((alloy.predicted(new) - energies) ** 2))
+    assert 1.49 * report.error_before < error < 1.5 * report.error_before + 1e-8
+
+
+def test_a_bad_cell_is_set_aside_and_the_others_keep_their_positions():
+    alloy = binary()
+    weights = list(1 + np.arange(len(alloy.x)) % 3)
+    wanted, clean = refit(alloy.fit, alloy.training, weights=weights, **QUICK)
+    computed = [atoms.copy() for atoms in alloy.structures]
+    for atoms, energy in zip(computed, alloy.energies, strict=True):
+        atoms.set_cell(atoms.cell[:] * [1, 1, 1.35], scale_atoms=True)
+        atoms.calc = SinglePointCalculator(atoms, energy=energy * len(atoms))
+    training = [bulk("Ni"), bulk("Cu"), *computed]
+    with pytest.warns(UserWarning, match=r"(?s)Set aside 2 of the 31.*has Ni.*has no energy"):
+        new, report = refit(alloy.fit, training, weights=[9, 9, *weights], max_strain=0.16, **QUICK)
+    assert new.parameters == pytest.approx(wanted.parameters, abs=1e-9)
+    assert list(report.set_aside) == [0, 1] and "not counted: training[0, 1]." in repr(report)
+    for name in ("ground_states", "lost_before", "spurious_before"):
+        assert getattr(report, name) == tuple(n + 2 for n in getattr(clean, name))
+
+
+@pytest.mark.parametrize("symbols", [[["Pd", "Au"], ["X"]], [["X"], ["H", "X", "O"]]])
+def test_a_sublattice_that_is_always_empty_and_the_metadata(symbols):
+    icet = pytest.importorskip("icet")
+    from icet.tools import enumerate_structures
+
+    space = icet.ClusterSpace(bulk("PdH", "rocksalt", a=4), [3.0], symbols)
+    true = np.random.default_rng(0).normal(0, 0.01, len(space))
+    cells = list(
+        enumerate_structures(space.primitive_structure, range(1, 4), space.chemical_symbols)
+    )
+    vectors = np.array([space.get_cluster_vector(atoms) for atoms in cells])
+    fit = icet.ClusterExpansion(space, 0.9 * true, metadata={"runs": ["a"]})
+    new, report = refit(fit, zip(cells, 2 * vectors @ true, strict=True), **QUICK)
+    error = np.sqrt(np.mean((2 * vectors @ (new.parameters - true)) ** 2))
+    assert report.error_after == pytest.approx(error) and report.lost == ()
+    assert new.metadata == fit.metadata and new.metadata["runs"] is not fit.metadata["runs"]
 
 
 def test_units_and_zeros_are_kept():
@@ -211,7 +259,9 @@ def test_smol_with_an_ewald_term_in_a_cell_that_is_not_primitive():
         subspace, true.coefs * np.append(rng.normal(1, 0.3, len(subspace) - 1), 1)
     )
     training = [(to_structure(model, o), e) for o, e in zip(orderings, energies(true), strict=True)]
+    old.regression_data = cofe.RegressionData("m", "Lasso", np.eye(2), np.ones(2), {"alpha": 1})
     new, report = refit(old, training, max_error=math.inf, **QUICK)
+    assert new.regression_data.parameters == {"alpha": 1}
     assert isinstance(new, cofe.ClusterExpansion) and new.coefs[-1] == 0.05
     assert vertices(x, energies(old)) != vertices(x, energies(true)) == vertices(x, energies(new))
     assert report.lost == report.spurious == ()
@@ -238,8 +288,10 @@ def test_the_shortest_vector():
     assert shortest_vector(np.array([[1.0, 0], [-2, 0]]), np.array([1.0, -1.9])) is None
 
 
-def test_a_report_survives_monty_and_pickle():
-    report = json.loads(SAMPLE.read_text(), cls=MontyDecoder)
+@pytest.mark.parametrize(("version", "set_aside"), [(1, {}), (2, {7: "training[7]: No energy."})])
+def test_a_report_survives_monty_and_pickle(version, set_aside):
+    report = json.loads((SAMPLES / f"refit_v{version}.json").read_text(), cls=MontyDecoder)
+    assert report.set_aside == set_aside
     assert (report.lost_before, report.lost, len(report.new)) == ((), (), 2)
     saved = json.dumps(report, cls=MontyEncoder)
     for copy in (json.loads(saved, cls=MontyDecoder), pickle.loads(pickle.dumps(report))):
@@ -259,6 +311,7 @@ def test_bad_arguments():
         ({"max_error": 1e-9}, "below the fit's own error"),
         ({"forbid": alloy.structures[0]}, "forbid is one Atoms"),
         ({"forbid": alloy.structures[:1]}, r"forbid\[0\] is training\[0\], a ground state"),
+        ({"forbid": [alloy.structures[9], bulk("Ni")]}, r"forbid\[1\]: The structure has Ni"),
         ({"training": training[1:], "forbid": alloy.structures[:1]}, "no mixture"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...exceptions import GroundStateError, InputError
 from ...model.equivalence import canonical
 from ...model.ordering import Ordering
 from ...solver.api import find_hull
-from ..training import compare, fitted_energies, read_structures
+from ..training import TrainingSet, compare, fitted_energies, given_energies, read_training
 from .conditions import TIE, Condition, TrainingHull
 from .expansions import Expansion, expansion_of
 from .least_change import LeastChange
@@ -45,13 +46,15 @@ def refit(
     margin: float = MARGIN,
     forbid: Iterable[Any] = (),
     energy_per: str | float | None = None,
+    max_displacement: float | None = None,
+    max_strain: float | None = None,
     time_limit: float = TIME_LIMIT,
     **search: Any,
 ) -> tuple[Any, RefitReport]:
     """Change a fit as little as possible, so that it has the ground states of its training set.
 
-    Parameters that are zero stay zero, and an Ewald term keeps its factor. If the clusters cannot
-    meet every condition, `forbid` comes first, then the deepest ground states, and then the
+    Parameters that are zero stay zero, and an Ewald term keeps its factor. If not every
+    condition is met, `forbid` comes first, then the deepest ground states, and then the
     structures furthest above the hull.
 
     Parameters
@@ -59,13 +62,14 @@ def refit(
     fit
         A ``ClusterExpansion`` from icet or smol. It is left as it is.
     training
-        Pairs ``(structure, energy)`` in eV per active site, or pymatgen entries with the energy
-        of the whole cell, such as a smol wrangler's ``entries``.
+        Pairs ``(structure, energy)`` in eV per active site, or pymatgen entries or Atoms that hold
+        the energy of the whole cell, such as a smol wrangler's ``entries``. An item that cannot
+        be used is set aside, with a warning.
     weights
         The weight of each structure's squared error, as in scikit-learn's ``sample_weight``.
     max_error
         The largest RMS error to accept, in eV per active site. The default is 1.5 times that of
-        `fit`. With ``math.inf``, only what the clusters cannot do at all is given up.
+        `fit`. With ``math.inf``, no condition is given up for the error's sake.
     margin
         How far each structure should lie on its side of the hull, in eV per active site, where
         `max_error` allows. One that is nearer in the training set need only keep that distance.
@@ -74,13 +78,15 @@ def refit(
         are not known.
     energy_per
         For icet, as in `load`. The new fit is in the same units.
+    max_displacement, max_strain
+        How far a relaxed structure may be from the lattice, as in `Model.energy`.
     time_limit, **search
         For `find_hull`, which seeks the new fit's ground states.
 
     Returns
     -------
     expansion
-        A new ``ClusterExpansion`` of the same library.
+        A new ``ClusterExpansion`` of the same library, with a copy of the old one's metadata.
     report : RefitReport
         The errors, the states that were not kept, and the new ground states. Print it.
     """
@@ -88,23 +94,22 @@ def refit(
     model = load(fit, energy_per=energy_per)
     if not number(margin, "margin") > TIE:
         raise InputError(f"margin is {margin}. Give a positive energy, such as {MARGIN} eV.")
-    known, targets = read_structures(model, training, "training")
-    if targets is None:
-        raise InputError(
-            "refit needs the training energies. Give (structure, energy) pairs, or entries."
-        )
-    forbidden, _ = read_structures(model, forbid, "forbid", allow_empty=True)
+    read = partial(read_training, model, max_displacement=max_displacement, max_strain=max_strain)
+    used = read(training, need_energies=True)
+    known, positions = used.orderings, [sample.position for sample in used.samples]
+    forbidden = read(forbid, name="forbid", allow_empty=True, need_all=True).orderings
 
     # Forbidden orderings follow the training set in every array, with no weight.
     orderings = [ordering.primitive() for ordering in known + forbidden]
     distinct = [canonical(model, ordering) for ordering in orderings]
     padding = (0, len(forbidden))
-    shares = np.pad(_shares(weights, len(known)), padding)
+    shares = np.pad(_shares(weights, used), padding)
     fractions = np.array([ordering.fractions(model.lattice) for ordering in orderings], dtype=float)
-    hull = TrainingHull(fractions, _lowest_of_duplicates(distinct, targets))
-    bans = [_ban(hull, distinct, n, len(known)) for n in range(len(known), len(orderings))]
-
     before = fitted_energies(model, orderings)
+    targets = given_energies(used, before[: len(known)])
+    hull = TrainingHull(fractions, _lowest_of_duplicates(distinct, targets))
+    bans = [_ban(hull, distinct, n, positions) for n in range(len(known), len(orderings))]
+
     _check_units(fractions[: len(known)], before[: len(known)], targets)
     free = np.union1d([0], np.flatnonzero(expansion.parameters))
     correlations = np.array([expansion.correlations(model.lattice, o)[free] for o in orderings])
@@ -129,21 +134,26 @@ def refit(
 
     ground_states = find_hull(new_model, time_limit=time_limit, **search)
     # A search that was cut short may list a state that the training structures already beat.
-    rows = compare(ground_states, known)
+    rows = compare(ground_states, known, fractions[: len(known)], after[: len(known)])
     new = [row for row in rows if row.new and not row.below_training_hull < -TIE]
     new.sort(key=lambda row: -np.nan_to_num(row.below_training_hull, nan=-math.inf))
-    still_low = [ban.index for ban in bans if after[ban.index] < ban.phases @ after + TIE]
+
+    def as_given(indices: Iterable[int]) -> tuple[int, ...]:
+        return tuple(positions[n] for n in indices)
+
     return refitted, RefitReport(
         error_before=solver.error(before),
         error_after=solver.error(after),
-        ground_states=tuple(condition.index for condition in hull.ground_states),
-        lost_before=hull.lost(before),
-        lost=hull.lost(after),
-        spurious_before=hull.spurious(before),
-        spurious=hull.spurious(after),
-        not_forbidden=tuple(n - len(known) for n in still_low),
+        ground_states=as_given(condition.index for condition in hull.ground_states),
+        lost_before=as_given(hull.lost(before)),
+        lost=as_given(hull.lost(after)),
+        spurious_before=as_given(hull.spurious(before)),
+        spurious=as_given(hull.spurious(after)),
+        not_forbidden=tuple(n - len(known) for n in hull.not_lifted(bans, after)),
         hull=ground_states,
         new=tuple(new),
+        set_aside=used.set_aside,
+        weighted=weights is not None,
     )
 
 
@@ -159,10 +169,12 @@ def _energy_unit(model: Model, expansion: Expansion, energy_per: str | float | N
     return (raised.terms.get((), 0.0) - model.terms.get((), 0.0)) / model.lattice.size
 
 
-def _shares(weights: Sequence[float] | None, count: int) -> np.ndarray:
-    values = np.ones(count) if weights is None else numbers(weights, (count,), "weights")
-    if values.min() < 0 or not values.any():
-        raise InputError("A weight is negative, or all are zero. Give positive weights.")
+def _shares(weights: Sequence[float] | None, training: TrainingSet) -> np.ndarray:
+    count = len(training.samples) + len(training.set_aside)
+    given = np.ones(count) if weights is None else numbers(weights, (count,), "weights")
+    values = np.delete(given, list(training.set_aside))
+    if given.min() < 0 or not values.any():
+        raise InputError("A weight is negative, or all in use are zero. Give positive weights.")
     return values / values.sum()
 
 
@@ -188,19 +200,20 @@ def _lowest_of_duplicates(orderings: list[Ordering], targets: np.ndarray) -> np.
     return energies
 
 
-def _ban(hull: TrainingHull, orderings: list[Ordering], n: int, known: int) -> Condition:
+def _ban(hull: TrainingHull, orderings: list[Ordering], n: int, positions: list[int]) -> Condition:
     """The condition that a forbidden ordering lies above the training set's ground states."""
+    known = len(positions)
     for state in hull.ground_states:
         if orderings[state.index] == orderings[n]:
             raise InputError(
-                f"forbid[{n - known}] is training[{state.index}], a ground state of the training "
-                "set. Take it out of one of the two."
+                f"forbid[{n - known}] is training[{positions[state.index]}], a ground state of the "
+                "training set. Take it out of one of the two."
             )
     phases = hull.phases_of(n)
     if phases is None:
         raise InputError(
-            f"forbid[{n - known}] has a composition that no mixture of training structures has, "
-            "so nothing can lie below it. Take it out, or add training structures around it."
+            f"forbid[{n - known}] has a composition that no mixture of the training structures in "
+            "use has, so their hull does not reach it. Take it out, or add structures around it."
         )
     return Condition(n, math.inf, phases)
 
@@ -213,7 +226,8 @@ def _check_units(fractions: np.ndarray, fitted: np.ndarray, targets: np.ndarray)
         factor = targets @ mixing / (mixing @ mixing)
         if not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
             warnings.warn(
-                f"The training energies vary {factor:.3g} times as much as the fit's. Check that "
-                "they are in eV per active site and, for icet, check energy_per.",
+                f"By a linear regression, the training set's mixing energies vary {factor:.3g} "
+                "times as much as the fit's. Check that they are in eV per active site and, for "
+                "icet, check energy_per.",
                 stacklevel=3,
             )

@@ -120,7 +120,11 @@ class TrainingHull:
 
     def spurious(self, energies: np.ndarray) -> tuple[int, ...]:
         """The other structures that lie on that hull."""
-        suspects = (c.index for c in self.others if energies[c.index] < c.phases @ energies + TIE)
+        return self.not_lifted(self.others, energies)
+
+    def not_lifted(self, conditions: list[Condition], energies: np.ndarray) -> tuple[int, ...]:
+        """The structures of these conditions that lie above no mixture of training structures."""
+        suspects = (c.index for c in conditions if energies[c.index] < c.phases @ energies + TIE)
         return tuple(n for n in suspects if self._depth(n, energies) > -TIE)
 
     def _depth(self, n: int, energies: np.ndarray) -> float:

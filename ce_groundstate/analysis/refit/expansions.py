@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import deepcopy
 from itertools import count
 from typing import Any
 
@@ -10,9 +11,8 @@ import numpy as np
 
 from ...adapters.building.orbits import locate
 from ...adapters.load import library_of
-from ...crystal.ideal import ideal_atoms
 from ...exceptions import InputError
-from ...model.lattice import Lattice
+from ...model.lattice import VACANCY, Lattice
 from ...model.ordering import Ordering, hermite_normal_form
 
 _WHOLE = 1e-3  # entries of a supercell matrix are fractions with denominators far below 1 / this
@@ -32,7 +32,7 @@ class Expansion(ABC):
 
     @abstractmethod
     def with_parameters(self, parameters: np.ndarray) -> Any:
-        """A new ``ClusterExpansion`` of the library, with the same clusters."""
+        """A new ``ClusterExpansion`` of the library, with the same clusters and metadata."""
 
 
 def expansion_of(fit: object) -> Expansion:
@@ -50,18 +50,30 @@ def expansion_of(fit: object) -> Expansion:
 
 class _Icet(Expansion):
     def __init__(self, fit: Any) -> None:
-        self._class = type(fit)
+        self._fit = fit
         self._space = fit.get_cluster_space_copy()
         self.parameters = np.array(fit.parameters, dtype=float)
 
     def correlations(self, lattice: Lattice, ordering: Ordering) -> np.ndarray:
-        cell = self._space.primitive_structure.cell[:]
-        vectors = _supercell_in(cell, lattice, ordering) @ cell
-        supercell = hermite_normal_form(np.rint(vectors @ np.linalg.inv(np.array(lattice.cell))))
-        return self._space.get_cluster_vector(ideal_atoms(lattice, ordering.on(supercell)))
+        from ase.build import make_supercell
+
+        # From icet's own cell, since a model has no sites that are always empty.
+        cell = self._space.primitive_structure.copy()
+        cell.set_tags(range(len(cell)))
+        atoms = make_supercell(cell, _supercell_in(cell.cell[:], lattice, ordering))
+        allowed = self._space.chemical_symbols
+        sites = locate(lattice, atoms.positions)[0]
+        names = [
+            lattice.species[p][code] if len(allowed[tag]) > 1 else allowed[tag][0]
+            for tag, p, code in zip(atoms.get_tags(), sites[:, 3], ordering.at(sites), strict=True)
+        ]
+        atoms.symbols = ["X" if name == VACANCY else name for name in names]
+        return self._space.get_cluster_vector(atoms)
 
     def with_parameters(self, parameters: np.ndarray) -> Any:
-        return self._class(self._space, parameters)
+        new = type(self._fit)(self._space, parameters)
+        new.metadata.update(deepcopy(self._fit.metadata))
+        return new
 
 
 class _Smol(Expansion):
@@ -90,7 +102,12 @@ class _Smol(Expansion):
 
     def with_parameters(self, parameters: np.ndarray) -> Any:
         ewald = self._fit.coefs[len(parameters) :]
-        return type(self._fit)(self._fit.cluster_subspace, np.concatenate([parameters, ewald]))
+        new = type(self._fit)(self._fit.cluster_subspace, np.concatenate([parameters, ewald]))
+        # Not through the constructor, which refuses the regression data of a pruned fit.
+        for name in ("regression_data", "_feat_matrix", "metadata"):
+            if hasattr(self._fit, name):
+                setattr(new, name, deepcopy(getattr(self._fit, name)))
+        return new
 
 
 def _supercell_in(cell: np.ndarray, lattice: Lattice, ordering: Ordering) -> np.ndarray:

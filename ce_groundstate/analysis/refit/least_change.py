@@ -3,6 +3,10 @@
 With X the correlations and W the weights, a change d of the parameters costs |W X d|^2. For a
 least-squares fit that is exactly the rise of its squared error. A fit that was regularised keeps
 its regularisation, which fitting again from the energies would lose.
+
+Such a fit also has error to spare. If the least change would exceed the largest error allowed, the
+cost is blended with the squared error itself, as little as will do. The two have the same
+curvature, so that only moves the point from which the change is measured.
 """
 
 from __future__ import annotations
@@ -23,6 +27,7 @@ Without it, parameters that cancel on the training set could grow, and make wild
 
 _MET = 0.999  # of a margin; the rest allows for the solver's rounding
 _MOST_ROUNDS = 200  # of adding violated inequalities; real fits need about ten
+_HALVINGS = 12  # of the blend's range
 _CONTRADICTION = 1e-12  # a squared residual below this means a change a million times too large
 
 
@@ -59,6 +64,7 @@ class LeastChange:
         stacked = np.vstack([np.sqrt(weights)[:, None] * correlations, np.diag(RIDGE**0.5 * sizes)])
         self._factor = np.linalg.qr(stacked, mode="r")
         self._response = solve_triangular(self._factor, correlations.T, trans="T").T
+        self._least_error = self._response.T @ (weights * (targets - fitted))  # its z
 
         self._accepted: dict[int, Condition] = {}
         self._rows: list[tuple[np.ndarray, float]] = []  # each says that row @ z >= bound
@@ -91,12 +97,35 @@ class LeastChange:
                 self._accepted, self._rows, self._z = wanted, rows, z
                 return True
             rows += violated
-            found = shortest_vector(*map(np.array, zip(*rows, strict=True)))
-            if found is None or self.error(self._fitted + self._response @ found) > max_error:
+            matrix, bounds = map(np.array, zip(*rows, strict=True))
+            found = self._solve(matrix, bounds, max_error)
+            if found is None:
                 return False
             z = found
             violated = self._violated(wanted.values(), z)
         return False
+
+    def _solve(self, rows: np.ndarray, bounds: np.ndarray, max_error: float) -> np.ndarray | None:
+        """A short z with ``rows @ z >= bounds`` and an error within the limit, if one is found."""
+
+        def nearest(blend: float) -> np.ndarray | None:
+            centre = blend * self._least_error
+            step = shortest_vector(rows, bounds - rows @ centre)
+            if step is None:
+                return None
+            z = centre + step
+            return z if self.error(self._fitted + self._response @ z) <= max_error else None
+
+        if (z := nearest(0)) is not None or (z := nearest(1)) is None:
+            return z
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            if (found := nearest(middle)) is None:
+                low = middle
+            else:
+                high, z = middle, found
+        return z
 
     def _violated(
         self, conditions: Iterable[Condition], z: np.ndarray
@@ -121,8 +150,10 @@ def shortest_vector(rows: np.ndarray, bounds: np.ndarray) -> np.ndarray | None:
     """The shortest z with ``rows @ z >= bounds``, or None if there is none.
 
     Its dual is a least-squares problem with nonnegative unknowns: the least distance programming
-    of Lawson and Hanson, Solving Least Squares Problems, chapter 23. Some bound must be positive.
+    of Lawson and Hanson, Solving Least Squares Problems, chapter 23.
     """
+    if bounds.max() <= 0:
+        return np.zeros(rows.shape[1])
     lengths = np.linalg.norm(rows, axis=1)
     if (lengths < TIE).any():  # two sides that the clusters cannot tell apart
         return None

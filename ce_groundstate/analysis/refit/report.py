@@ -1,9 +1,10 @@
-"""What a refit cost, what it could not keep, and what to compute next."""
+"""What a refit cost, what it did not keep, and what to compute next."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 from monty.json import MSONable
@@ -14,7 +15,7 @@ from ...results.hull import Hull
 from ..training import Comparison
 
 FORMAT = "ce-groundstate-refit"
-VERSION = 1
+VERSION = 2
 
 _ERRORS = ("error_before", "error_after")
 _POSITIONS = (
@@ -43,12 +44,17 @@ class RefitReport(MSONable):
     spurious_before, spurious
         The other structures that the old and the new fit put on that hull.
     not_forbidden
-        The positions in ``forbid`` of the orderings that could not be lifted above that hull.
+        The positions in ``forbid`` of the orderings that were not lifted above that hull.
     hull
-        The new fit's ground states on the infinite lattice.
+        What `find_hull` found for the new fit.
     new
         Those of its states that the training set lacks, with the furthest below the new fit's
         hull of the training structures first. They are the ones to compute.
+    set_aside
+        The structures that were not used, each with its name and the reason. Nothing else in the
+        report counts them.
+    weighted
+        Whether the errors are weighted.
     """
 
     error_before: float
@@ -61,6 +67,8 @@ class RefitReport(MSONable):
     not_forbidden: tuple[int, ...]
     hull: Hull
     new: tuple[Comparison, ...]
+    set_aside: Mapping[int, str] = field(default_factory=dict)
+    weighted: bool = False
 
     def __repr__(self) -> str:
         total = len(self.ground_states)
@@ -69,33 +77,34 @@ class RefitReport(MSONable):
             f"ground states, and has {len(self.spurious)} spurious.",
             f"The old fit kept {total - len(self.lost_before)}, and had "
             f"{len(self.spurious_before)} spurious.",
-            f"The RMS error goes from {1000 * self.error_before:.2f} to "
-            f"{1000 * self.error_after:.2f} meV per active site.",
+            f"The {'weighted ' if self.weighted else ''}RMS error on them goes from "
+            f"{1000 * self.error_before:.2f} to {1000 * self.error_after:.2f} meV per active site.",
         ]
+        if self.set_aside:
+            lines.append(f"Set aside, and not counted: training{_listed(list(self.set_aside))}.")
+        # Conditions are tried in one order, so a failure does not show that no fit meets them.
         failures = {
-            "keep on the hull: training": self.lost,
-            "lift off the hull: training": self.spurious,
-            "lift off the hull: forbid": self.not_forbidden,
+            "Not kept on the hull: training": self.lost,
+            "Not lifted off the hull: training": self.spurious,
+            "Not lifted off the hull: forbid": self.not_forbidden,
         }
-        for action, positions in failures.items():
-            if positions:
-                more = ["..."] * (len(positions) > _LISTED)
-                listed = ", ".join([*map(str, positions[:_LISTED]), *more])
-                lines.append(f"Within max_error, these clusters cannot {action}[{listed}].")
+        lines += [f"{what}{_listed(which)}." for what, which in failures.items() if which]
         if any(failures.values()):
-            lines.append("To meet more conditions, raise max_error or fit with more clusters.")
+            lines.append("More clusters, or a larger max_error if it was finite, may meet more.")
         return "\n".join(lines + self._new_states())
 
     def _new_states(self) -> list[str]:
-        lines = [f"New ground states to compute: {len(self.new)}."]
+        within = " under its constraints" if self.hull.question.constraints else ""
+        lines = [f"New states to compute, as found by the search{within}: {len(self.new)}."]
         if not self.hull.proven:
-            lines[0] += " The hull is not proven, so there may be others."
+            lines[0] += " Its hull is not proven, so there may be lower ones."
         for row in self.new[:_LISTED]:
-            place = f"{1000 * row.below_training_hull:.2f} meV below the training structures"
-            if math.isnan(row.below_training_hull):
-                place = "beyond the training set's compositions"
+            depth = 1000 * row.below_training_hull
+            place = f"{depth:.2f} meV/site below the training structures' hull in the new fit"
+            if math.isnan(depth):
+                place = "beyond the compositions of the training structures that count"
             lines.append(f"  {row.state.formula} ({row.state.sites}-site cell), {place}")
-        return lines + ["  ..."] * (len(self.new) > _LISTED)
+        return [*lines, "  ..."] if len(self.new) > _LISTED else lines
 
     def as_dict(self) -> dict[str, Any]:
         """The report and its hull, as monty writes them."""
@@ -111,6 +120,8 @@ class RefitReport(MSONable):
             **{name: list(getattr(self, name)) for name in _POSITIONS},
             "hull": self.hull.as_dict(),
             "new": new,
+            "set_aside": [list(pair) for pair in self.set_aside.items()],
+            "weighted": self.weighted,
         }
 
     @classmethod
@@ -124,7 +135,14 @@ class RefitReport(MSONable):
             )
             fields = {name: d[name] for name in _ERRORS}
             fields |= {name: tuple(d[name]) for name in _POSITIONS}
+            if d["version"] > 1:  # the first set nothing aside, and did not record weights
+                fields |= {"set_aside": dict(d["set_aside"]), "weighted": d["weighted"]}
             return cls(**fields, hull=hull, new=new)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return through_json(self.as_dict())
+
+
+def _listed(positions: Sequence[int]) -> str:
+    more = ", ..." if len(positions) > _LISTED else ""
+    return f"[{', '.join(map(str, positions[:_LISTED]))}{more}]"

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...analysis.training import compare, training_points
+from ...analysis.training import TrainingSet, compare, on_axes, read_training, training_points
 from ...crystal.units import PER_SITE, Unit, given_unit
 from ...exceptions import InputError
 from ...results.hull import Hull
@@ -29,6 +29,8 @@ def plot_hull(
     labels: bool = True,
     unit: Unit = PER_SITE,
     inset_per: str | None = None,
+    max_displacement: float | None = None,
+    max_strain: float | None = None,
 ) -> Axes:
     """Draw the ground states, and what is proven about them.
 
@@ -43,8 +45,8 @@ def plot_hull(
     ax
         Where to draw. By default, in a new figure.
     training
-        Structures or (structure, energy) pairs, as for `Hull.compare`. They are drawn too, and
-        ground states that are not among them are ringed.
+        Structures, as for `Hull.compare`. They are drawn too, and ground states that are not
+        among them are ringed.
     inset
         A state whose ordering to show, or the composition of one, such as ``{"Na": 0.5}``.
     labels
@@ -53,6 +55,8 @@ def plot_hull(
         What the amounts and energies that are drawn count per.
     inset_per
         What the composition of `inset` counts per, as in `Hull.at`.
+    max_displacement, max_strain
+        For `training`, as in `Hull.compare`.
 
     Returns
     -------
@@ -65,7 +69,12 @@ def plot_hull(
             f"picture holds two. Solve a section of it, such as constraints={fixed}, and plot that."
         )
     shown = None if inset is None else _inset_state(hull, inset, inset_per)
-    points = None if training is None else _training(hull, training)
+    points = None
+    if training is not None:
+        known = read_training(
+            hull.model, training, max_displacement=max_displacement, max_strain=max_strain
+        )
+        points = _training(hull, known)
     if len(hull.axes) == 2:
         ax = axes_or_new(ax, (8.4, 5.4) if shown else (6.4, 5.4))
         draw_map(ax, hull, points, shown, labels, unit)
@@ -75,16 +84,10 @@ def plot_hull(
     return ax
 
 
-def _training(hull: Hull, training: Iterable[Any]) -> Training:
-    if isinstance(training, Iterator):  # it is read twice
-        training = list(training)
+def _training(hull: Hull, training: TrainingSet) -> Training:
     fractions, energies = training_points(hull.model, training)
-    # A structure that breaks an equation, such as a charged one, is not on these axes.
-    allowed = np.ones(len(energies), dtype=bool)
-    for equation in geometry_of(hull).space.equations:
-        sums = fractions @ np.array(equation.coefficients, dtype=float)
-        allowed &= abs(sums - float(equation.low or 0)) < 1e-9
-    new = np.array([comparison.new for comparison in compare(hull, training)])
+    allowed = on_axes(hull, training.orderings)
+    new = np.array([row.new for row in compare(hull, training.orderings, fractions, energies)])
     return Training(fractions[allowed], energies[allowed], new)
 
 
