@@ -12,8 +12,8 @@ import numpy as np
 from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
-from ..model.equivalence import canonical
-from ..model.fits import Fits
+from ..model.equivalence import canonical, representative
+from ..model.fits import rounding_noise
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, as_matrix
 from ..model.ordering import Ordering
@@ -93,29 +93,29 @@ def _most_cells(lattice: Lattice, max_sites: int | None) -> int:
 def _of_one_size(
     hull: Hull, window: float, cells: int, budget: Budget
 ) -> Iterator[tuple[float, Ordering]]:
-    """The orderings whose primitive cell holds this many of the lattice's, with their energies."""
+    """The orderings whose primitive cell holds this many of the lattice's, and their excess."""
     model, geometry = hull.model, geometry_of(hull)
     space = geometry.space
-    fit = Fits([model])
-    states = {canonical(model, ordering): ordering for ordering in hull.state_orderings}
-    energies = dict(zip(geometry.points, hull.verdict.energies, strict=True))
+    noise = rounding_noise([model])
+    states = {representative(model, ordering): ordering for ordering in hull.state_orderings}
+    crystals = set()
 
-    def ceiling(x: Point) -> float:
-        if not all(constraint.holds(x) for constraint in space.constraints):
-            return -math.inf
-        return float(geometry.height(np.array(x, dtype=float))) + window + fit.noise
+    def height(x: Point) -> float:
+        allowed = all(constraint.holds(x) for constraint in space.constraints)
+        return float(geometry.height(np.array(x, dtype=float))) if allowed else -math.inf
 
     stacks = Frontier(model, hull.question, None, math.inf).stacks  # as in the hull's own search
     for supercell in map(as_matrix, supercells(model, cells, stacks)):
-        for ordering in orderings_below(model, supercell, ceiling, budget):
-            budget.check()
-            x = ordering.fractions(model.lattice)
-            (energy,) = fit.energies(ordering).tolist()
-            if energy > ceiling(x) or _is_mixture_of_layers(model, space, ordering):
+        for excess, ordering in orderings_below(model, supercell, height, window + noise, budget):
+            if _is_mixture_of_layers(model, space, ordering):
                 continue
-            if abs(energy - energies.get(x, math.inf)) <= fit.noise:  # it may be the ground state
-                ordering = states.get(canonical(model, ordering), ordering)
-            yield energy, ordering
+            if abs(excess) <= noise:  # it may be a ground state
+                ordering = states.get(representative(model, ordering), ordering)
+            if stacks:  # the symmetry of their energy lacks some of the crystal's
+                if (crystal := canonical(model, ordering)) in crystals:
+                    continue
+                crystals.add(crystal)
+            yield excess, ordering
 
 
 def _is_mixture_of_layers(model: Hamiltonian, space: CompositionSpace, ordering: Ordering) -> bool:

@@ -37,7 +37,8 @@ class VoltageStep:
     volts
         The voltage against the reference.
     proven
-        Whether the facet is proven, so that no other ordering splits this plateau.
+        Whether the facet is proven, so that no other ordering splits this plateau. With
+        `end_members`, the fit's own must be proven too.
     """
 
     x_from: float
@@ -105,6 +106,8 @@ def voltage_curve(
     unit = given_unit(space, per)
     tilt = 0.0 if end_members is None else _missing_slope(hull, index, end_members, unit)
 
+    settled = end_members is None or geometry_of(hull).end_gap.proven
+
     # A facet is proven only inside the window, though its states may lie beyond.
     window = [float(x[index]) for x in space.window]
     steps = []
@@ -114,7 +117,7 @@ def voltage_curve(
         x_from, x_to = max(left, min(window)), min(right, max(window))
         if x_from < x_to:
             volts = (reference - tilt - (last - first) / (right - left)) / charge
-            steps.append(VoltageStep(x_from, x_to, volts, facet.proven))
+            steps.append(VoltageStep(x_from, x_to, volts, facet.proven and settled))
     steps.sort(key=lambda step: step.x_from)
 
     fullest = max(space.window, key=lambda x: x[index])

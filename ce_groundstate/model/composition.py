@@ -145,6 +145,13 @@ class CompositionSpace:
                 axes.append(n)
         return tuple(sorted(axes))
 
+    def fixing(self, x: Point) -> tuple[Constraint, ...]:
+        """The constraints that select one overall composition."""
+        units = np.eye(len(x), dtype=int).tolist()
+        return tuple(
+            Constraint(tuple(map(Fraction, row)), v, v) for row, v in zip(units, x, strict=True)
+        )
+
     def allows(self, fractions: Point) -> bool:
         """Whether an ordering of this composition obeys the `equations`."""
         return all(constraint.holds(fractions) for constraint in self.equations)

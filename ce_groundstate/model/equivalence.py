@@ -1,7 +1,8 @@
-"""The model's symmetry as it acts on supercells and their orderings."""
+"""A model's two symmetries, of its energy and of its crystal, as they act on orderings."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .hamiltonian import Hamiltonian
 from .lattice import Matrix
 from .ordering import Ordering, hermite_normal_form, site_index, sites_of
+from .symmetry import Operation
 
 _SITES_AT_ONCE = 64  # when images are compared; the first few sites rule out most of them
 
@@ -21,33 +23,44 @@ def translations(supercell: Matrix, size: int) -> np.ndarray:
     return np.vstack([site_index(supercell, size, part + sites) for part in parts], dtype=np.int32)
 
 
-def cell_operations(model: Hamiltonian, supercell: Matrix) -> np.ndarray:
-    """Each of the model's operations that keeps a supercell, as a permutation of its sites."""
+def cell_operations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:
+    """Each operation of the energy, or of the `crystal`, that keeps a supercell, on its sites."""
+    operations = model.crystal_operations if crystal else model.operations
     size = model.lattice.size
     sites = sites_of(supercell, size)
-    rotations = np.array([operation.rotation for operation in model.operations])
+    rotations = np.array([operation.rotation for operation in operations])
     turned = np.pad(np.array(supercell) @ rotations.mT, ((0, 0), (0, 0), (0, 1)))
     keeps = ~site_index(supercell, 1, turned).any(axis=1)
-    moved = [operation(sites) for operation in compress(model.operations, np.ravel(keeps))]
+    moved = [operation(sites) for operation in compress(operations, np.ravel(keeps))]
     return site_index(supercell, size, np.array(moved))
 
 
-def cell_permutations(model: Hamiltonian, supercell: Matrix) -> np.ndarray:
+def cell_permutations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:
     """`cell_operations`, each followed by every translation."""
-    permutations = translations(supercell, model.lattice.size)[:, cell_operations(model, supercell)]
+    operations = cell_operations(model, supercell, crystal)
+    permutations = translations(supercell, model.lattice.size)[:, operations]
     return np.unique(permutations.reshape(-1, permutations.shape[2]), axis=0).astype(np.int64)
 
 
 def canonical(model: Hamiltonian, ordering: Ordering) -> Ordering:
-    """One fixed representative of all orderings equivalent to this one, in its primitive cell."""
+    """One fixed form, in its primitive cell, of all orderings that are the same crystal."""
+    return _first_image(model.crystal_operations, ordering)
+
+
+def representative(model: Hamiltonian, ordering: Ordering) -> Ordering:
+    """The same under the symmetry of the energy, so that it may be another stacking of layers."""
+    return _first_image(model.operations, ordering)
+
+
+def _first_image(operations: Sequence[Operation], ordering: Ordering) -> Ordering:
     ordering = ordering.primitive()
-    size = model.lattice.size
+    size = len(operations[0].images)
     cells = {
         rotation: hermite_normal_form(np.dot(ordering.supercell, np.transpose(rotation)))
-        for rotation in {operation.rotation for operation in model.operations}
+        for rotation in {operation.rotation for operation in operations}
     }
     supercell = min(cells.values())
-    kept = [operation for operation in model.operations if cells[operation.rotation] == supercell]
+    kept = [operation for operation in operations if cells[operation.rotation] == supercell]
     sites = ordering.sites
     images = np.empty((len(kept), len(sites)), dtype=np.uint8)
     places = site_index(supercell, size, np.array([operation(sites) for operation in kept]))

@@ -108,11 +108,26 @@ class Hamiltonian:
 
     @cached_property
     def operations(self) -> tuple[Operation, ...]:
-        """The symmetry of the Hamiltonian, up to translations. The identity comes first."""
-        crystal = space_group(self.geometry, _EWALD_SYMMETRY if self.ewald else SYMMETRY_TOLERANCE)
-        along_axes = dict.fromkeys(op.restricted(self.axes) for op in crystal)
-        candidates = [operation for operation in along_axes if operation]
-        return tuple(invariant_subgroup(candidates, self.factors, self.coefficients, _ASYMMETRY))
+        """The symmetry of the energy, up to translations. The identity comes first.
+
+        It may only skip work. Where layers do not interact, it also shifts them against each
+        other, which gives another crystal.
+        """
+        along_axes = dict.fromkeys(op.restricted(self.axes) for op in self._space_group())
+        return self._keeping_energy([operation for operation in along_axes if operation])
+
+    @cached_property
+    def crystal_operations(self) -> tuple[Operation, ...]:
+        """The crystal's own symmetry, as far as the energy has it. It says what is distinct."""
+        if all(self.axes) or self.lattice.cell is None:
+            return self.operations
+        return self._keeping_energy(self._space_group())
+
+    def _space_group(self) -> list[Operation]:
+        return space_group(self.geometry, _EWALD_SYMMETRY if self.ewald else SYMMETRY_TOLERANCE)
+
+    def _keeping_energy(self, operations: Sequence[Operation]) -> tuple[Operation, ...]:
+        return tuple(invariant_subgroup(operations, self.factors, self.coefficients, _ASYMMETRY))
 
     @cached_property
     def scale(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -53,9 +53,19 @@ class Question:
         """mu.x"""
         return dot(map(Fraction, self.potentials or ()), fractions)
 
+    def space(self, lattice: Lattice) -> CompositionSpace:
+        """The compositions that it allows."""
+        return CompositionSpace(lattice, self.constraints)
+
+    def at(self, lattice: Lattice, x: Point) -> Question:
+        """The question for the ground state at one composition, inside the window or not."""
+        space = self.space(lattice)
+        constraints = (*space.equations, *space.fixing(x))
+        return replace(self.on_the_lattice(), constraints=constraints, potentials=(0.0,) * len(x))
+
     def on_the_lattice(self) -> Question:
         """The same question with no supercell, and for the ground state alone."""
-        return Question(self.constraints, self.potentials, None, self.tolerance)
+        return replace(self, supercell=None, site_counts=(), ranked=0)
 
     def tallies(self, lattice: Lattice, supercell: Matrix) -> np.ndarray:
         """The constraints as tallies[site, species, k], which `integer_tallies` describes.

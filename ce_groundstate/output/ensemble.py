@@ -9,9 +9,9 @@ from ..results.ensemble import Ensemble
 from ..results.result import geometry_of
 from ..results.tally import Candidate
 from ..results.window import is_cut
+from .claims import conditions, reference, rivals
 from .display import Column, Table, above_hull_column, state_columns
 from .near_hull import MOST_ROWS
-from .summary import conditions
 from .wording import counted, fixed, gap_size, listed, printable, share
 
 _MOST_NAMED = 3  # of the states whose probability is least certain
@@ -44,16 +44,22 @@ def ensemble_summary(ensemble: Ensemble, per: str | None) -> str:
     hulls, rows = ensemble.hulls, ensemble.states
     unit = shown_unit(geometry_of(hulls[0]).space, per)
     always = sum(len(row.fits) == len(hulls) for row in rows)
+    found = counted(len(rows), "ground state" if ensemble.proven else "state")
     sentences = [
-        f"{counted(len(hulls), 'fit')} gave {counted(len(rows), 'ground state')}"
-        f"{conditions(hulls[0])}, {always} of them in every fit.",
+        f"{counted(len(hulls), 'fit')} gave {found}{conditions(hulls[0])}, {always} of them in "
+        "every fit.",
         "A probability is a share of the fits, and the energies are means over them.",
+        "Orderings that only tie with a listed state, in any number of fits, are left out.",
     ]
     if ensemble.proven:
         tolerance = gap_size(hulls[0].question.tolerance, unit)
-        sentences.append(f"Every fit's hull is proven to {tolerance}.")
+        sentences.append(
+            f"Every fit's hull is proven: no {rivals(hulls[0])} is over {tolerance} below it."
+        )
     else:
         sentences += _doubts(ensemble, unit)
+    if any(reference(hull, unit) for hull in hulls):
+        sentences += reference(max(hulls, key=lambda hull: geometry_of(hull).end_gap.gap), unit)
     return printable(" ".join(sentences))
 
 
@@ -78,11 +84,15 @@ def _doubts(ensemble: Ensemble, unit: Unit) -> list[str]:
             f"Closing the gaps could lower the probability of {counted(len(doubtful), 'state')}, "
             f"most of all {listed(named)}."
         )
-    where = " inside the window" * is_cut(ensemble.hulls[0])
-    sentences.append(
-        f"No listed probability{where} can rise, and that of a missing ordering is at most "
-        f"{len(unproven)}/{total}."
-    )
+    first = ensemble.hulls[0]
+    where = " inside the window" if is_cut(first) else ""
+    sentences.append(f"No listed probability{where} can rise.")
+    if len(unproven) < total:
+        tolerance = gap_size(first.question.tolerance, unit)
+        sentences.append(
+            f"For {total - len(unproven)} of the fits, no {rivals(first)} is over "
+            f"{tolerance} below the hull."
+        )
     if ensemble.interrupted:
         sentences.append("The search was interrupted.")
     sentences.append("A longer time_limit may help; each hull's summary says what else would.")

@@ -7,8 +7,8 @@ import math
 from ..crystal.units import Unit, shown_unit
 from ..results.near_hull import NearHull
 from ..results.result import geometry_of
+from .claims import both_ways, completeness, conditions, reference
 from .display import Column, Table, above_hull_column, state_columns
-from .summary import both_ways, conditions
 from .wording import counted, gap_size, printable
 
 MOST_ROWS = 40
@@ -23,7 +23,8 @@ def near_table(near: NearHull, per: str | None, brief: bool = False) -> Table:
     states = [near[n] for n in shown]
     _, *columns = state_columns(near.hull, states, unit)
     listed = set(near.hull.state_orderings)
-    marks = ["ground state" * (state.ordering in listed) for state in states]
+    mark = "ground state" if near.hull.proven else "hull state"
+    marks = [mark if state.ordering in listed else "" for state in states]
     columns = [
         Column("#", "", list(map(str, shown))),
         *columns,
@@ -37,22 +38,20 @@ def near_table(near: NearHull, per: str | None, brief: bool = False) -> Table:
 def _summary(near: NearHull, unit: Unit) -> str:
     hull = near.hull
     window = both_ways(lambda per: f"{1000 * per.energy(near.window):g} meV/{per.name}", unit)
+    whose = "the hull of the states that max_sites allows" if hull.uncapped_states else "the hull"
     sentences = [
-        f"{counted(len(near), 'distinct ordering')}{conditions(hull)} within {window} of the hull.",
-        f"The list is complete for cells of up to {counted(near.max_sites, 'active site')}.",
+        f"{counted(len(near), 'distinct ordering')}{conditions(hull)} within {window} of {whose}.",
+        *completeness(hull, near.max_sites, ties=True),
     ]
     if larger := sum(state.sites > near.max_sites for state in hull.states):
-        sentences.append(f"It leaves out {counted(larger, 'ground state')} in larger cells.")
-    if hull.model.dimension < 3 and hull.model.lattice.cell is not None:
-        part = ("chains", "layers")[hull.model.dimension - 1]
-        sentences.append(
-            f"The fit's {part} do not interact, so their stackings are not told apart."
-        )
+        sentences.append(f"It leaves out {counted(larger, 'state')} of the hull in larger cells.")
     if any(state.energy_above_hull < -hull.question.tolerance for state in near):
         sentences.append("Some are below the hull, whose search had not reached their cells.")
     if hull.uncapped_states:
-        sentences.append("Energies above the hull count the states that its max_sites hides.")
+        sentences.append(
+            "All energies above the hull count from the lower one that has the larger states too."
+        )
     if not hull.proven:
         lower = f"up to {gap_size(hull.gap, unit)} lower" if math.isfinite(hull.gap) else "lower"
         sentences.append(f"The true hull may be {lower}, which would only shorten the list.")
-    return printable(" ".join(sentences))
+    return printable(" ".join([*sentences, *reference(hull, unit)]))

@@ -2,16 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 from ..results.ranking import Ranking
-from .wording import Column, fixed, gap_size, rounded_up, status, supercell_name
-
-
-def ranking_rivals(result: Ranking) -> str:
-    """The orderings that its claims are about, as a phrase to follow "no" or "an"."""
-    where = "of any size" if result.scope == "lattice" else "of this supercell"
-    return f"other ordering {where} with these occupancies"
+from .claims import claim, completeness
+from .wording import Column, fixed, gap_size, status, supercell_name
 
 
 def ranking_summary(result: Ranking) -> str:
@@ -29,20 +22,12 @@ def ranking_summary(result: Ranking) -> str:
     if len(result.orderings) < result.question.ranked:
         sentences.append(f"No more were found, of the {result.question.ranked} asked for.")
 
-    last = "the last" if others else "it"
-    tolerance = gap_size(result.question.tolerance)
-    if result.proven:
-        sentences.append(f"Proven: no {ranking_rivals(result)} is over {tolerance} below {last}.")
-    elif math.isfinite(result.gap):
-        size = gap_size(result.gap)
-        if result.scope == "supercell":
-            size = f"{rounded_up(result.gap * first.sites):g} eV ({size})"
-        rivals = ranking_rivals(result).removeprefix("other ")
-        sentences.append(f"Not proven: another {rivals} can be at most {size} below {last}.")
-        if first.proven:
-            sentences.append("The first is proven to be the lowest.")
-    else:
-        sentences.append("Not proven, and there is no lower bound.")
+    sentences.append(claim(result))
+    if first.proven and not result.proven:
+        tolerance = gap_size(result.question.tolerance)
+        sentences.append(f"It is proven that none of those is over {tolerance} below the first.")
+    if result.scope == "lattice" and not result.proven:
+        sentences += completeness(result, result.complete_up_to)
     if result.scope == "supercell":
         sentences.append("Other cells may hold lower orderings.")
     if result.interrupted:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
 
 from ..crystal.units import PER_SITE, Unit
 from ..model.composition import neutrality
@@ -13,8 +11,10 @@ from ..results.ground_state import GroundState
 from ..results.hull import Hull
 from ..results.ranking import Ranking
 from ..results.result import Result, geometry_of
-from .ranking import ranking_rivals, ranking_summary
-from .wording import counted, fixed, gap_size, listed, printable, share, supercell_name
+from .claims import both_ways, claim, completeness, conditions, potentials, reference
+from .claims import rivals as rivals
+from .ranking import ranking_summary
+from .wording import counted, fixed, listed, printable, share, supercell_name
 
 
 def summary(result: Result, unit: Unit = PER_SITE) -> str:
@@ -30,6 +30,7 @@ def summary(result: Result, unit: Unit = PER_SITE) -> str:
     if not result.proven and result.exhaustive_up_to and result.question.supercell is None:
         most = counted(result.exhaustive_up_to, "active site")
         sentences.append(f"Every cell of up to {most} was solved exactly.")
+    sentences += reference(result, unit)
     if result.interrupted:
         sentences.append("The search was interrupted.")
     sentences += result.notes
@@ -39,19 +40,6 @@ def summary(result: Result, unit: Unit = PER_SITE) -> str:
         goal = "close that gap" if math.isfinite(result.gap) else "give a bound"
         sentences.append(f"{remedy} may {goal}.")
     return printable(" ".join(sentences))
-
-
-def rivals(result: Result) -> str:
-    """The orderings that a result's claims are about, as a phrase to follow "no" or "an"."""
-    if isinstance(result, Ranking):
-        return ranking_rivals(result)
-    where = "of any size" if result.question.supercell is None else "of this supercell"
-    return f"ordering {where}{conditions(result)}"
-
-
-def conditions(result: Result) -> str:
-    """What a result's orderings obey, as a phrase that begins " with", if there is anything."""
-    return _with(_conditions(result))
 
 
 def _counts_otherwise(result: Result, unit: Unit) -> bool:
@@ -65,33 +53,34 @@ def _counts_otherwise(result: Result, unit: Unit) -> bool:
     )
 
 
-def both_ways(text: Callable[[Unit], str], unit: Unit) -> str:
-    """An energy per unit, then per active site if that differs, as the result's fields have it."""
-    return text(PER_SITE) if unit.sites == 1 else f"{text(unit)} ({text(PER_SITE)})"
-
-
 def _hull(hull: Hull, unit: Unit) -> list[str]:
     obeying = conditions(hull)
-    sentences = [f"{counted(len(hull.states), 'ground state')}{obeying}."]
+    found = counted(len(hull.states), "ground state" if hull.proven else "state")
+    if not hull.proven:
+        found += " on the lowest hull found"
+    beyond = sum(
+        not all(constraint.holds(x) for constraint in hull.question.constraints)
+        for x in geometry_of(hull).points
+    )
+    sentences = [f"{found}{obeying}."]
+    if beyond:
+        sentences = [
+            f"{found}, for the compositions{obeying}.",
+            f"The ends of tie lines that leave those are kept: {counted(beyond, 'state')}.",
+        ]
+    sentences.append(claim(hull, unit))
     if hull.proven:
-        tolerance = gap_size(hull.question.tolerance)
-        return [*sentences, f"Proven: no {rivals(hull)} is over {tolerance} below this hull."]
-    if not math.isfinite(hull.gap):
-        return [*sentences, "Not proven, and there is no lower bound."]
+        return sentences
     closed = sum(facet.proven for facet in hull.facets)
     if len(hull.axes) == 1 and (spans := _proven_spans(hull)):
         (axis,) = hull.axes
         ends = [[share(unit.amount(axis, x)) for x in span] for span in spans]
         ranges = listed([f"[{low}, {high}]" for low, high in ends])
-        per = f" per {unit.name}" * unit.rescales(axis)
-        opening = f"Proven{obeying} for x({axis}) in {ranges}{per}. Elsewhere,"
+        per = f" per {unit.name}" if unit.rescales(axis) else ""
+        sentences.append(f"Against those, it is proven for x({axis}) in {ranges}{per}.")
     elif closed:
-        opening = f"Proven{obeying} on {closed} of {len(hull.facets)} facets. On the others,"
-    else:
-        opening = "Not proven:"
-    size = both_ways(partial(gap_size, hull.gap), unit)
-    claim = f"any missing ordering{obeying} is at most {size} below this hull."
-    return [*sentences, opening, claim]
+        sentences.append(f"Against those, it is proven on {closed} of {len(hull.facets)} facets.")
+    return sentences
 
 
 def _proven_spans(hull: Hull) -> list[tuple[Fraction, Fraction]]:
@@ -122,24 +111,13 @@ def _ground_state(result: GroundState, unit: Unit) -> list[str]:
     else:
         parts = [f"{100 * amount:.3g}% {state.formula}" for state, amount in result.phases]
         found = f"a mixture of {listed(parts)}, by active sites"
-    potentials = zip(result.model.lattice.names, question.potentials or (), strict=True)
-    given = [f"mu({name}) = {value:.15g} eV" for name, value in potentials if value]
-    quantity = "E - sum(mu x)" if given else "Its energy"
-    lower = f"lower in {quantity}" if given else "lower"
+    given = potentials(result)
     energy = both_ways(lambda per: f"{fixed(per.energy(result.energy), 6)} eV/{per.name}", unit)
     sentences = [
-        f"{subject}{_with(given + _conditions(result))} is {found}.",
-        f"{quantity} is {energy}.",
+        f"{subject}{conditions(result, *given)} is {found}.",
+        f"{'E - sum(mu x)' if given else 'Its energy'} is {energy}.",
+        claim(result, unit),
     ]
-    if result.proven:
-        sentences.append(
-            f"Proven: no {rivals(result)} is over {gap_size(question.tolerance)} {lower}."
-        )
-    elif math.isfinite(result.gap):
-        size = both_ways(partial(gap_size, result.gap), unit)
-        sentences.append(f"Not proven: an {rivals(result)} can be at most {size} {lower}.")
-    else:
-        sentences.append("Not proven, and there is no lower bound.")
     if question.supercell is not None:
         sentences.append("Other cells may hold lower orderings.")
     elif len(states) > 1 and result.orderings:
@@ -152,26 +130,6 @@ def _ground_state(result: GroundState, unit: Unit) -> list[str]:
         )
     elif len(states) > 1:
         sentences.append("No single ordering with this composition is listed.")
+    if result.single_orderings:
+        sentences += completeness(result, result.complete_up_to)
     return sentences
-
-
-def _with(parts: list[str]) -> str:
-    return f" with {listed(parts)}" if parts else ""
-
-
-def _conditions(result: Result) -> list[str]:
-    """Everything that an ordering must obey to count."""
-    lattice, question, parts = result.model.lattice, result.question, []
-    for constraint in question.constraints:
-        total, low, high = constraint.describe(lattice.names), constraint.low, constraint.high
-        if constraint == neutrality(lattice):
-            parts.append("no net charge")
-        elif low is not None and low == high:
-            parts.append(f"{total} = {share(low)}")
-        else:
-            ends = ((">=", low), ("<=", high))
-            parts += [f"{total} {sign} {share(end)}" for sign, end in ends if end is not None]
-    for rule in question.site_counts:
-        sites = counted(len(rule.sites), "given site")
-        parts.append(f"{lattice.names[rule.species]} on exactly {rule.count} of {sites}")
-    return parts

@@ -138,7 +138,7 @@ class CellEnergy:
         return Form(2 * constant, 2 * linear, matrix + matrix.T)
 
     def asymmetry(self, permutations: np.ndarray) -> Fraction:
-        """How much the model's operations, as these permutations, can change the energy, in eV.
+        """How much the crystal's operations, as these permutations, can change the energy, in eV.
 
         One permutation for each operation is enough, since translations change nothing.
         """
@@ -176,10 +176,10 @@ def _coulomb_pairs(model: Hamiltonian, supercell: Matrix) -> tuple[Fraction, np.
 
 @lru_cache(maxsize=2)
 def _asymmetry_of_terms(model: Hamiltonian) -> Fraction:
-    """How much any of the model's operations can change its terms' energy, in eV per cell."""
-    spend(cost.images(model.operations, model.terms))
+    """How much any of the crystal's operations can change its terms' energy, in eV per cell."""
+    spend(cost.images(model.crystal_operations, model.terms))
     worst = Fraction(0)
-    for operation in model.operations[1:]:
+    for operation in model.crystal_operations[1:]:
         moved = {operation.move(monomial): value for monomial, value in model.terms.items()}
         pairs = ((m, moved.get(m, 0), model.terms.get(m, 0)) for m in moved.keys() | model.terms)
         changes = (largest_value(m) * abs(Fraction(a) - Fraction(b)) for m, a, b in pairs if a != b)

@@ -648,8 +648,8 @@ class Claims:
 
 
 def refuse_what_is_not_covered(data: Any) -> None:
-    if data["format"] != "ce-groundstate-result" or data["version"] not in (1, 2):
-        raise ValueError("it is not a result of version 1 or 2")
+    if data["format"] != "ce-groundstate-result" or data["version"] not in (1, 2, 3):
+        raise ValueError("it is not a result of version 1 to 3")
     entries = [("model", data["model"]), ("question", data["question"])]
     entries += [("certificate", certificate) for certificate in data["certificates"]]
     found = ["an Ewald term"] if data["model"].get("ewald") else []
@@ -717,7 +717,10 @@ def outcome(text: str | bytes, time_limit: float = math.inf) -> tuple[int, str]:
         claim = "It is not proven, and claims no lower bound"
     else:
         claim = f"It is not proven: the gap is at most {data['gap']} eV per active site"
-    return HOLDS, f"is verified: its claims hold. {claim}"
+    rivals = "the orderings of any size"
+    if data["question"]["constraints"]:
+        rivals += " that obey the constraints in its question"
+    return HOLDS, f"is verified: its claims hold. {claim}, among {rivals}"
 
 
 def main() -> int:

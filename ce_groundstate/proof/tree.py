@@ -57,7 +57,7 @@ def tree_bound(
     search = BranchAndBound(energy, question, tree.order, tree.multipliers)
     if len(tree.minima) != len(tree.listed) + 1 or list(tree.minima) != sorted(tree.minima):
         raise ValueError("its minima do not ascend, one for each listed ordering and the rest")
-    spend(cost.classes(tree.listed, model.operations))
+    spend(cost.classes(tree.listed, model.crystal_operations))
     ranks: dict[Ordering, int] = {}
     for rank, occupation in enumerate(tree.listed):
         ordering = Ordering(supercell, occupation)
@@ -129,12 +129,16 @@ class BranchAndBound:
 
     @cached_property
     def _symmetry(self) -> tuple[np.ndarray, Fraction]:
-        """A group of permutations that keep the tallies, and how much it can change an energy."""
+        """A group of permutations that keep the tallies, and how much it can change an energy.
+
+        It is the crystal's. An image under the energy's could be on the list while the crystal
+        that it stands for is not.
+        """
         energy = self.energy
-        operations = cell_operations(energy.model, energy.supercell)
+        operations = cell_operations(energy.model, energy.supercell, crystal=True)
         if len(operations) * energy.moved.size > _MOST_PERMUTED:
             return energy.moved[:1], Fraction(0)
-        group = cell_permutations(energy.model, energy.supercell)
+        group = cell_permutations(energy.model, energy.supercell, crystal=True)
         asymmetry = energy.asymmetry(operations)
         if asymmetry > _ASYMMETRY * self._tolerance:
             group, asymmetry = energy.moved, Fraction(0)

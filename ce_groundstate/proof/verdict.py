@@ -78,7 +78,7 @@ def judge(
     if question.ranked:
         return _judge_ranking(model, question, orderings, bounds)
     lattice = model.lattice
-    space = CompositionSpace(lattice, question.constraints)
+    space = question.space(lattice)
     for ordering in orderings:
         ordering.validate(lattice)
     if question.supercell is not None and (question.potentials is None or len(orderings) != 1):
@@ -161,6 +161,22 @@ def judge(
     (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
     return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), round_down(lower))
+
+
+def judge_end_members(
+    model: Hamiltonian, question: Question, orderings: Sequence[Ordering], bounds: Sequence[Checked]
+) -> Gap:
+    """The largest gap of the lowest of these orderings at any extreme composition."""
+    lattice = model.lattice
+    space = question.space(lattice)
+    gaps: list[Gap] = []
+    for x in space.corners:
+        own = [ordering for ordering in orderings if ordering.fractions(lattice) == x]
+        if not own:
+            return Gap(math.inf, False)
+        lowest = min(own, key=model.energy_of)
+        gaps += judge(model, question.at(lattice, x), [lowest], bounds).states
+    return Gap(max(gap.gap for gap in gaps), all(gap.proven for gap in gaps))
 
 
 def _judge_ranking(

@@ -27,7 +27,7 @@ from .ranking import Ranking
 from .result import Result
 
 FORMAT = "ce-groundstate-result"
-VERSION = 2
+VERSION = 3
 FILE_NAME = "result.json"
 
 _MOST_LISTED = 20_000  # states or certificates; the exact hull is too slow long before this
@@ -95,6 +95,7 @@ def encode(result: Result) -> dict[str, Any]:
         "version": VERSION,
         **_encode_gap(verdict.overall),
         "exhaustive_up_to": result.exhaustive_up_to,
+        "complete_up_to": result.complete_up_to,
         "interrupted": result.interrupted,
         "notes": list(result.notes),
         "question": encoding.encode_question(result.question),
@@ -146,6 +147,9 @@ def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
             "end_members": orderings(data["end_members"]),
             "uncapped_states": orderings(data["uncapped_states"] if data["version"] > 1 else []),
             "exhaustive_up_to": encoding.integer(data["exhaustive_up_to"]),
+            "complete_up_to": encoding.integer(
+                data["complete_up_to"] if data["version"] > 2 else 0
+            ),
             "history": tuple(
                 (number(t), number(upper), number(lower, -math.inf), number(gap, math.inf))
                 for t, upper, lower, gap in data["history"]

@@ -19,6 +19,8 @@ from ..model.ordering import Ordering
 from ..model.polytope import Cone, Point, lower_hull
 from ..model.question import Question
 from ..proof.certificate import Certificate
+from ..proof.check import Checked
+from ..proof.verdict import Gap, judge_end_members
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Geometry:
     @cached_property
     def space(self) -> CompositionSpace:
         """The compositions that the question allows."""
-        return CompositionSpace(self.model.lattice, self.question.constraints)
+        return self.question.space(self.model.lattice)
 
     @cached_property
     def points(self) -> list[Point]:
@@ -57,6 +59,15 @@ class Geometry:
         """The `lower_hull` of the states."""
         names = self.model.lattice.names
         return lower_hull(len(names), zip(self.points, self.energies, strict=True))
+
+    @cached_property
+    def end_gap(self) -> Gap:
+        """How far too high an end member can be, by the bounds that `verify` confirms."""
+        bounds = [Checked(c, Fraction(c.bound)) for c in self.certificates if not c.supercell]
+        try:
+            return judge_end_members(self.model, self.question, self.end_members, bounds)
+        except ValueError:  # an edited file, which `verify` rejects
+            return Gap(math.inf, False)
 
     def on_axes(self, x: Sequence[Fraction]) -> Point:
         """The fractions of a composition that vary independently."""
@@ -80,12 +91,15 @@ class Geometry:
         x = np.array(ordering.fractions(self.model.lattice), dtype=float)
         return energy - float(self.reference(x)) if self.end_members else None
 
+    def above_hull(self, ordering: Ordering, energy: float) -> float:
+        """How far an ordering is above the best mixture known, with what `max_sites` hides."""
+        planes = self._uncapped_planes if self.uncapped_states else self._planes
+        x = np.array(ordering.fractions(self.model.lattice), dtype=float)
+        return round(energy - float(_highest(planes, x)), 12) + 0.0
+
     def above_uncapped(self, ordering: Ordering, energy: float) -> float:
         """How far an ordering is above the hull that `max_sites` hides, or 0."""
-        if not self.uncapped_states:
-            return 0.0
-        x = np.array(ordering.fractions(self.model.lattice), dtype=float)
-        return max(round(energy - float(_highest(self._uncapped_planes, x)), 12), 0.0)
+        return max(self.above_hull(ordering, energy), 0.0) if self.uncapped_states else 0.0
 
     @cached_property
     def _planes(self) -> np.ndarray:

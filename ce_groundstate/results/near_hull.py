@@ -56,7 +56,6 @@ class NearHull(Sequence[State], MSONable):
         model, geometry = self.hull.model, geometry_of(self.hull)
         energy = float(model.energy_of(ordering))
         x = np.array(ordering.fractions(model.lattice), dtype=float)
-        excess = round(energy - float(geometry.height(x)), 12) + 0.0
         return State(
             model,
             ordering,
@@ -64,7 +63,7 @@ class NearHull(Sequence[State], MSONable):
             max(energy - float(geometry.lower_bound(x)), 0.0),
             False,
             geometry.formation_energy(ordering, energy),
-            geometry.above_uncapped(ordering, energy) or excess,
+            geometry.above_hull(ordering, energy),
         )
 
     def __len__(self) -> int:

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 class Ranking(Result):
     """The lowest orderings of a disordered crystal, distinct by symmetry.
 
-    `proven` says that no other ordering with these occupancies is below the last of them, and `gap`
-    is how far below it one could be. `notes` also says what was guessed or rounded on the way in.
+    `proven` says that no other ordering that the summary's conditions allow is below the last of
+    them, and `gap` is how far below it one could be. `notes` also says what was guessed or rounded on the way in.
 
     Attributes
     ----------

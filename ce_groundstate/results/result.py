@@ -39,11 +39,14 @@ class Result(MSONable):
     exhaustive_up_to
         Every cell with up to this many active sites was solved exactly. This is a record of the
         search, and no certificate covers it.
+    complete_up_to
+        No cell with up to this many active sites holds an ordering that is missing from
+        `orderings` and below the last of them. This too is a record of the search.
     history
         Rows (seconds, upper bound, lower bound, gap). For a hull the two bounds are averages
         over the compositions, and the gap is the largest.
     notes
-        The known reasons why a gap stayed open.
+        The known reasons why a gap stayed open, and whatever else bears on the answer.
     tiles
         Block configurations of the least energy that tile a patch, if no periodic state does.
     interrupted
@@ -65,6 +68,7 @@ class Result(MSONable):
     interrupted: bool = False
     search_state: Any = field(default=None, compare=False)
     uncapped_states: tuple[Ordering, ...] = field(default=(), kw_only=True)
+    complete_up_to: int = field(default=0, kw_only=True)
 
     @property
     def proven(self) -> bool:

@@ -35,8 +35,8 @@ class Candidate:
     probability
         The share of the fits in which it is a ground state.
     proven_probability
-        The share in which that is proven. Closing the gaps would give a probability between the
-        two.
+        The share in which it is proven to lie on the hull. Closing the gaps would leave it on the
+        hull in a share between the two.
     fits
         The indices of the fits in which it is a ground state.
     energies_above_hull

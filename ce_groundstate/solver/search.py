@@ -13,14 +13,14 @@ from typing import Any
 from ..adapters.model import Model
 from ..budget import Budget
 from ..exceptions import InputError, VerificationError
-from ..model.composition import CompositionSpace
-from ..model.equivalence import canonical
+from ..model.equivalence import representative
 from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.check import Checked
 from ..proof.verdict import Verdict, judge
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
+from .lattice.end_members import minimise_ends, seconds_for_ends
 from .lattice.explain import explain, open_tiles
 from .lattice.scheduler import Scheduler
 from .lattice.single_orderings import SingleOrderings
@@ -36,6 +36,8 @@ from .supercell.strategy import SupercellStrategy
 
 _log = logging.getLogger(__name__)
 
+_FIRST_LISTING_SHARE = 0.25  # of the time limit; the list also gets what the proof leaves
+
 # A ranking in cells of every shape.
 _SMALL_CELL = 20  # active sites; if the occupancies need more, their smallest cells are annealed
 _ANNEALING_SHARE = 0.3  # of the time limit
@@ -45,15 +47,16 @@ _LATTICE_SHARE = 0.7  # of the rest
 class Search:
     """The owner of a search's state. Each of its four entry methods answers a question, once.
 
-    The state is in up to four parts, and only this class puts them together: what earlier
-    searches left, the search on the lattice, the single orderings, and the given supercell.
+    The state is in up to five parts, and only this class puts them together: what earlier
+    searches left, the end members' bounds, the search on the lattice, the single orderings, and
+    the given supercell.
     """
 
     def __init__(self, model: Model, question: Question, options: Options) -> None:
         self.model = model
         self.question = question
         self.options = options
-        self._space = CompositionSpace(model.lattice, question.constraints)
+        self._space = question.space(model.lattice)
         if options.max_sites and options.max_sites < model.lattice.size:
             raise InputError(
                 f"max_sites is {options.max_sites}, but the lattice's own cell has "
@@ -62,6 +65,7 @@ class Search:
         self._earlier = read_earlier(model, options.resume, options.checkpoint_path)
         self._session = Session(options, self.checkpoint)
         self._start = Checkpoint(model, question, options.max_sites)
+        self._end_bounds: list[Checked] = []
         self._scheduler: Scheduler | None = None
         self._singles: SingleOrderings | None = None
         self._supercell: SupercellStrategy | None = None
@@ -69,24 +73,31 @@ class Search:
     def hull(self) -> Hull:
         """Search for the hull."""
         with self._running():
+            self._minimise_ends()
             scheduler = self._search_lattice(self._session.budget)
             return Hull(**self._fields(scheduler.answer.reported, scheduler.certified.bounds))
 
     def ground_state(self, count: int) -> GroundState:
         """Search the infinite lattice, and for `count` single orderings at the composition."""
         with self._running():
-            if count:
-                self._singles = SingleOrderings(
-                    self.model, self.question, self.options.max_sites, count, self._start.orderings
-                )
-                self._singles.search(self._session)
-            known = self._singles.orderings if self._singles else []
-            scheduler = self._search_lattice(self._session.budget, known)
-            singles = (
-                self._singles.ranked_with(scheduler.frontier.orderings) if self._singles else []
+            session = self._session
+            self._minimise_ends()
+            if not count:
+                scheduler = self._search_lattice(session.budget)
+                fields = self._fields(scheduler.answer.reported, scheduler.certified.bounds)
+                return GroundState(**fields)
+            self._singles = singles = SingleOrderings(
+                self.model, self.question, self.options.max_sites, count, self._start.orderings
             )
+            first = session.budget.part(_FIRST_LISTING_SHARE * self.options.time_limit)
+            singles.search(session, first)
+            scheduler = self._search_lattice(session.budget, singles.orderings)
+            singles.take(scheduler.frontier.orderings)
+            if not singles.finished:
+                singles.search(session, session.budget)
+                scheduler.offer(singles.orderings)
             fields = self._fields(scheduler.answer.reported, scheduler.certified.bounds)
-            return GroundState(**fields, single_orderings=tuple(singles))
+            return GroundState(**fields, single_orderings=tuple(singles.orderings))
 
     def supercell(self) -> GroundState:
         """Solve one supercell."""
@@ -126,14 +137,22 @@ class Search:
         large = singles.fewest_cells * model.lattice.size > _SMALL_CELL
         seconds = _ANNEALING_SHARE * budget.remaining if large else 0
         part = budget.part(seconds, budget.workers)
-        singles.ranked_with(anneal_shapes(model, question, singles.fewest_cells, part))
+        singles.take(anneal_shapes(model, question, singles.fewest_cells, part))
         part = budget.part(_LATTICE_SHARE * budget.remaining)
         scheduler = self._search_lattice(part, singles.orderings)
         bounds = scheduler.certified.bounds
-        found = singles.ranked_with(scheduler.frontier.orderings)
+        singles.take(scheduler.frontier.orderings)
+        found = singles.orderings
         if len(found) < question.ranked or not judge(model, question, found, bounds).overall.proven:
-            singles.search(session)
-        return singles.ranked_with([]), bounds
+            singles.search(session, budget)
+        return singles.orderings, bounds
+
+    def _minimise_ends(self) -> None:
+        session = self._session
+        budget = session.budget.part(seconds_for_ends(self.options.time_limit))
+        report = partial(session.report, "minimising the end members")
+        orderings, self._end_bounds = minimise_ends(self._start, session.workers, budget, report)
+        self._start = self._start.adding(orderings, self._end_bounds)
 
     def checkpoint(self) -> Checkpoint:
         """Everything found so far."""
@@ -142,7 +161,7 @@ class Search:
             state = state.adding(self._singles.orderings)
         if self._supercell:
             state = state.adding(self._supercell.best.orderings, self._supercell.own_bounds)
-        return replace(state, question=self.question)
+        return replace(state.adding(bounds=self._end_bounds), question=self.question)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -179,7 +198,7 @@ class Search:
         """The orderings as they are reported, and what the checker makes of them."""
         lattice = self.model.lattice
         if self.question.supercell is None:
-            orderings = [canonical(self.model, ordering) for ordering in orderings]
+            orderings = [representative(self.model, ordering) for ordering in orderings]
         if not self.question.ranked:
             orderings = [ordering.primitive() for ordering in orderings]
             orderings.sort(key=lambda o: [o.fractions(lattice)[n] for n in self._space.axes])
@@ -195,6 +214,7 @@ class Search:
 
     def _fields(self, orderings: list[Ordering], bounds: list[Checked]) -> dict[str, Any]:
         """The fields that every kind of result has."""
+        bounds = list(dict.fromkeys([*bounds, *self._end_bounds]))
         orderings, verdict = self._judged(orderings, bounds)
         outcome = "proven" if verdict.overall.proven else "not proven"
         gap = gap_text([verdict.overall.gap], self.question.tolerance)
@@ -216,8 +236,17 @@ class Search:
                 "history": tuple(scheduler.history),
                 "uncapped_states": tuple(scheduler.frontier.uncapped_states()),
             }
+        notes: tuple[str, ...] = ()
         if not verdict.overall.proven and self._supercell and self._supercell.is_solved:
-            fields["notes"] = ("The gap is the checker's allowance for rounding in this cell.",)
+            notes = ("The gap is the checker's allowance for rounding in this cell.",)
         elif not verdict.overall.proven:
-            fields |= {"notes": explain(self.question, scheduler), "tiles": open_tiles(scheduler)}
-        return fields
+            notes = explain(self.question, scheduler)
+            fields["tiles"] = open_tiles(scheduler)
+        if self._singles:
+            fields["complete_up_to"] = self._singles.complete_up_to
+            if not (self._singles.finished or (self.question.ranked and verdict.overall.proven)):
+                notes += (
+                    "The time ran out before the list of orderings had covered all its cells. "
+                    "A longer time_limit may lower it.",
+                )
+        return fields | {"notes": notes}

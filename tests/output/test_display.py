@@ -67,19 +67,20 @@ def test_columns_follow_the_axes():
     assert titles[-3:-1] == ["stable for mu(B) eV", "stable for mu(C) eV"]
     window = hull_of(cathode(), "0.1 <= Li <= 0.4")
     assert html_rows(window)[-1][-2].split() == ["-3.0000", "to", "?"]
-    assert "with x(Li) >= 0.1 and x(Li) <= 0.4. Proven" in window.summary()
+    assert "with x(Li) >= 0.1 and x(Li) <= 0.4. The ends" in window.summary()
 
 
 def test_the_summary_says_where_the_proof_holds():
     assert opened(hull_of(alloy()), 2, exhaustive_up_to=12).summary() == (
-        "5 ground states. Proven for x(Au) in [0, 0.5] and [0.75, 1]. Elsewhere, any missing "
-        "ordering is at most 0.21 meV/site below this hull. Every cell of up to 12 active sites "
-        "was solved exactly. A longer time_limit may close that gap."
+        "5 states on the lowest hull found. Not proven: any ordering of any size is at most 0.21 "
+        "meV/site below this hull. Against those, it is proven for x(Au) in [0, 0.5] and "
+        "[0.75, 1]. Every cell of up to 12 active sites was solved exactly. A longer time_limit "
+        "may close that gap."
     )
-    assert "Not proven: any missing" in opened(hull_of(alloy()), 0, 1, 2, 3).summary()
-    assert "Proven on 3 of 4 facets" in opened(hull_of(chain("A", "B", "C")), 0).summary()
+    assert "it is proven" not in opened(hull_of(alloy()), 0, 1, 2, 3).summary()
+    assert "proven on 3 of 4 facets" in opened(hull_of(chain("A", "B", "C")), 0).summary()
     window = hull_of(cathode(), "1/3 <= Li <= 0.9")
-    assert "x(Li) in [1/3, 0.5]. Elsewhere" in opened(window, 1).summary()
+    assert "x(Li) in [1/3, 0.5]." in opened(window, 1).summary()
 
 
 def test_more_time_is_not_promised_against_a_note():

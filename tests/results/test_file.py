@@ -19,7 +19,7 @@ def test_a_sample_loads_whole(kind):
     result = cg.load_result(FOLDER / f"{kind}.json")
     assert isinstance(result, cg.Hull if kind == "hull" else cg.GroundState)
     assert result.proven == (kind != "ewald")
-    added = {"version": result_file.VERSION, "uncapped_states": []}
+    added = {"version": result_file.VERSION, "uncapped_states": [], "complete_up_to": 0}
     assert json.loads(encoding.dumps(result_file.encode(result))) == sample(kind) | added
 
 
@@ -33,7 +33,7 @@ def test_the_samples_verify_in_a_new_process():
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (("version",), 3, "Upgrade"),
+        (("version",), result_file.VERSION + 1, "Upgrade"),
         (("format",), "other", "is not a result"),
         (("proven",), 1, "neither true nor false"),
         (("question", "tolerance"), 0, "tolerance"),

@@ -110,7 +110,7 @@ def test_open_gaps_are_reported_with_the_probabilities_that_they_leave_uncertain
     half = ensemble.states[1]  # CuAu, which the larger CuCuAuAu undercuts in the second fit
     assert (half.probability, half.proven_probability) == (1, 0.5)
     assert "#1 at x(Au) = 0.5 (from 1 to 0.5)" in ensemble.summary()
-    assert "at most 1/2" in ensemble.summary() and "at least" in repr(ensemble)
+    assert "For 1 of the fits, no ordering" in ensemble.summary() and "at least" in repr(ensemble)
     assert "Not proven" in ensemble.plot(Figure().add_subplot()).get_legend().get_title().get_text()
 
 

@@ -70,7 +70,7 @@ def test_a_cell_too_large_to_solve_gives_its_best_state_and_a_bound():
     result = cg.find_ground_state(shell_model("square", [1]), supercell=(15, 15, 1), time_limit=3)
     assert not result.proven
     assert result.lower_bound <= -2 + 4 / 15 <= result.energy + 1e-12 < -1.6  # a seam each way
-    assert "too large" in result.notes[0]
+    assert "not solved exactly" in result.notes[0]
     assert cg.verify(result)
 
 

@@ -7,6 +7,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from pymatgen.analysis.ewald import EwaldSummation
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.core import Lattice as Box
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
@@ -14,6 +16,8 @@ from ce_groundstate.cli import main
 from ce_groundstate.model.factors import pack
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import Ordering
+from ce_groundstate.model.question import SiteCount
+from ce_groundstate.output.claims import verified
 from ce_groundstate.proof.check import Checked, check
 from ce_groundstate.proof.verdict import judge
 from tests.adapters.faults import FAULTS, needs_faults
@@ -161,3 +165,103 @@ def test_the_reported_inputs_give_their_right_values():
     hull = cg.find_hull(FAULTS / "ternary-chain.json", constraints="B <= 0.1")
     (ab,) = (state for state in hull.states if state.fractions["B"] == state.fractions["A"] == 0.5)
     assert math.isnan(high := ab.stability["C"][1]) or high == pytest.approx(0.36)
+
+
+def layered_fit():
+    """Li on the layers of a rock salt, which do not interact, and whose stacking is not upright."""
+    cell = [[0, 2.1, 2.1], [2.1, 0, 2.1], [2.1, 2.1, 0]]
+    rocksalt = Structure(cell, [{"Li": 0.4, "Mn": 0.4}, "O"], [[0, 0, 0], [0.5, 0.5, 0.5]])
+    ecis = {0: {"Li": -5.5}, 1: {("Li", "Li"): 0.1, ("Li", "Mn"): -0.05}}
+    host = rocksalt * [[1, -1, 0], [0, 1, -1], [0, 0, 2]]
+    host[0], host[1] = {"Li": 0.5}, "Mn"
+    return host, cg.from_structure(rocksalt, ecis)
+
+
+def test_a_ranking_of_layers_lists_each_crystal_once():
+    host, fit = layered_fit()
+    result = cg.order(host, supercell=(2, 2, 2), model=fit, count=5, workers=1)
+    assert result.proven and cg.verify(result)
+    assert [s.total_energy for s in result.orderings] == pytest.approx([-22.8] * 3 + [-22.6] * 2)
+    matcher = StructureMatcher(ltol=1e-4, stol=1e-4, angle_tol=0.01, scale=False)
+    assert len(matcher.group_structures([s.structure for s in result.orderings])) == 5
+
+
+def test_a_cap_is_not_mistaken_for_a_gap_that_cannot_close():
+    cubic = Structure(3 * np.eye(3), [{"Cu": 0.5, "Au": 0.5}], [[0, 0, 0]])
+    model = cg.from_structure(cubic, {1: 0.1, 2: 0.025})
+    capped = cg.find_hull(model, constraints="Au = 1/5", max_sites=5, workers=1)
+    free = cg.find_hull(model, constraints="Au = 1/5", workers=1)
+    assert free.proven and free.states[0].energy == pytest.approx(0.09)
+    assert "No cell of up to 5 active sites was found" in capped.summary()
+    assert "cannot" not in capped.summary() and "larger max_sites" in capped.summary()
+
+
+def magnesium_chain():
+    """Its full end member, MgMn2O4, has its lowest ordering in a cell of 20 sites."""
+    chain = Structure(
+        Box.orthorhombic(3, 40, 40, pbc=(True, False, False)),
+        [{"Mg2+": 0.5}, {"Mn3+": 0.5, "Mn4+": 0.5}, "O2-", "O2-"],
+        [[0, 0, 0], [0.5, 0.05, 0], [0, 0.05, 0.05], [0, 0.05, -0.05]],
+    )
+    shells = {1: 0.1, 2: 0.1, 7: 0.3, 8: 0.3}
+    pairs = {n: {("Mg2+", "Mg2+"): j} for n, j in shells.items()}
+    return cg.from_structure(chain, {0: {"Mg2+": -3}, **pairs})
+
+
+def test_a_window_changes_no_voltage_and_no_formation_energy():
+    options = {"constraints": "Mg <= 0.02", "workers": 1, "time_limit": 1000}
+    hull = cg.find_hull(magnesium_chain(), **options)
+    (member,) = cg.find_hulls([magnesium_chain()], **options).hulls
+    for found in (hull, member, cg.Hull.from_dict(hull.as_dict())):
+        (step,) = found.voltages(-1.5, end_members=(-20, -22.5), per="MnO2")
+        assert step.proven and step.volts == pytest.approx(1.85)
+        assert 2 * found.states[1].formation_energy == pytest.approx(-1 / 15)
+        assert "Formation energies" not in found.summary() and cg.verify(found)
+
+    # As an earlier release saved it: the far end member is a first guess.
+    guess = Ordering(((2, 0, 0), (0, 1, 0), (0, 0, 1)), (0, 0, 1, 0))
+    old = replace(hull, end_members=(hull.state_orderings[0], guess))
+    assert not old.voltages(-1.5, end_members=(-20, -22.5))[0].proven
+    assert old.voltages(-1.5)[0].proven and "too high" in old.summary()
+
+
+def test_a_ranking_names_every_condition():
+    at = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 0.5]]
+    sites = Structure(4 * np.eye(3), [{"Li+": 0.5}, {"Mn3+": 0.5, "Mn4+": 0.5}, "O2-", "O2-"], at)
+    fit = cg.from_structure(sites, {0: {"Mn3+": 0.3}, 1: {("Li+", "Li+"): 0.1}})
+    plain = Structure(sites.lattice, [{"Li": 0.5}, "Mn", "O", "O"], at)
+    result = cg.order(plain, supercell=(2, 2, 1), model=fit, workers=1)
+    assert "occupancies (2 Li+, 4 Mn3+ or Mn4+) and no net charge is over" in result.summary()
+    pinned = replace(result.question, site_counts=(SiteCount(0, (0, 2), 1),))
+    assert "Li+ on exactly 1 of 2 given sites is over" in verified(replace(result, question=pinned))
+
+
+def test_near_counts_every_row_from_one_hull():
+    whole = cg.find_hull(alloy(), workers=1)
+    capped = cg.find_hull(alloy(), max_sites=2, resume=whole, time_limit=0)
+    near = capped.near(0, max_sites=4)
+    for state in near:
+        lowest = sum(amount * s.energy for s, amount in whole.at({"Au": state.fractions["Au"]}))
+        assert state.energy_above_hull == pytest.approx(state.energy - lowest, abs=1e-9)
+    quarter = [s.energy_above_hull for s in near if s.fractions["Au"] == 1 / 4]
+    assert quarter[:2] == pytest.approx([0, 0.005])
+
+
+def test_an_ensemble_puts_no_limit_on_orderings_that_tie():
+    fits = [shell_model("fcc", shells) for shells in ([1.0], [1.1], [1.0, 0.75])]
+    summary = cg.find_hulls(fits, max_sites=4, time_limit=20, workers=1).summary()
+    assert "only tie" in summary and "at most" not in summary
+
+
+def test_single_orderings_say_how_far_they_are_complete():
+    model = shell_model("fcc", [0.02, -0.004, 0.0013])
+    options = {"composition": {"Au": 0.5}, "max_sites": 12, "orderings": 20, "workers": 1}
+    result = cg.find_ground_state(model, **options)
+    lowest = [1000 * state.energy for state in result.orderings[:4]]
+    assert lowest == pytest.approx([-57.2, -51.1, -51.1, -51.1], abs=0.05)
+    assert result.complete_up_to == 12 and "complete for cells of up to 12" in result.summary()
+    assert cg.GroundState.from_dict(result.as_dict()).complete_up_to == 12
+
+    hurried = cg.find_ground_state(model, **options, resume=result, time_limit=0)
+    assert hurried.proven and not hurried.complete_up_to
+    assert "may lack others" in hurried.summary() and "time ran out" in hurried.notes[0]

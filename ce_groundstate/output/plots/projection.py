@@ -41,7 +41,7 @@ def plot_projection(result: Result, ax: Axes, unit: Unit = PER_SITE) -> Axes:
             line = ax.plot(amounts, unit.energy(bound), color=style.BLUE, ls=style.DASHED, lw=1.2)[
                 0
             ]
-            entries["no ordering is lower"] = line
+            entries["lower bound"] = line
     ends = unit.amount(species, corners[:, along])
     ax.set_xlim(ends.min() - 0.04, ends.max() + 0.04)
     ax.set_xlabel(style.amount_name(result.model.lattice, species, unit))

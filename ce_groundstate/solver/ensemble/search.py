@@ -22,12 +22,12 @@ from functools import partial
 
 from ...adapters.model import Model
 from ...budget import Budget
-from ...model.composition import CompositionSpace
 from ...model.fits import Fits
 from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...results.ensemble import Ensemble
 from ...results.hull import Hull
+from ..lattice.end_members import minimise_ends, open_ends, seconds_for_ends
 from ..lattice.scheduler import Scheduler
 from ..options import Options
 from ..runtime.checkpoint import Checkpoint
@@ -88,7 +88,7 @@ class EnsembleSearch:
         self._question = question
         self._options = options
         self._fits = fits = Fits(models)
-        space = CompositionSpace(fits.lattice, question.constraints)
+        space = question.space(fits.lattice)
         self._pool = Pool(fits, space, options.max_sites)
         self._tasks = []
         for model in models:
@@ -108,6 +108,7 @@ class EnsembleSearch:
         with self._session.running():
             self._lead()
             self._take_turns(check_seconds=first_use + self._time_a_check())
+            self._minimise_ends()
         interrupted = self._session.budget.cancelled
         judged = map(self._hull, range(len(self._tasks)))
         hulls = tuple(replace(h, interrupted=interrupted and not h.proven) for h in judged)
@@ -132,7 +133,7 @@ class EnsembleSearch:
         workers, whole = self._session.workers, self._session.budget
         count = len(self._tasks)
         set_aside = min(count * check_seconds, _MOST_SET_ASIDE * self._options.time_limit)
-        budget = whole.part(max(whole.remaining - set_aside, 0.0))
+        budget = whole.part(max(whole.remaining - set_aside - self._seconds_for_ends(), 0.0))
         even_share = budget.remaining * min(workers.count / count, 1)
         first_turn = min(_FIRST_TURN_SHARE * even_share, _LONGEST_FIRST_TURN)
         shortest = max(first_turn, min(_SHORTEST_TURN * check_seconds, even_share))
@@ -155,6 +156,20 @@ class EnsembleSearch:
                 workers.collect(_POLL_SECONDS)
         finally:
             workers.abandon()
+
+    def _seconds_for_ends(self) -> float:
+        """As much as each fit would get in a search of its own, with its share of the time."""
+        count = len(self._tasks) if open_ends(self._fits.lattice, self._question) else 0
+        return count * seconds_for_ends(self._options.time_limit / len(self._tasks))
+
+    def _minimise_ends(self) -> None:
+        budget = self._session.budget.part(self._seconds_for_ends())
+        for n, task in enumerate(self._tasks):
+            if budget.remaining:
+                part = budget.part(budget.remaining / (len(self._tasks) - n))
+                found = minimise_ends(self._start(n), self._session.workers, part, self._report)
+                task.state = task.state.adding(*found)
+                self._pool.offer(found[0])
 
     def _next_job(self, shortest: float, budget: Budget) -> Job | None:
         waiting = [n for n, task in enumerate(self._tasks) if not (task.running or task.finished)]

@@ -38,13 +38,13 @@ def advice(scheduler: Scheduler) -> list[str]:
     costly = [text for span, text in wide if span > _COSTLY * min(worst.gap, model.scale)]
     if worst.loose == "lower":
         notes.append(
-            "Where the gap is largest, the lower bound is loose: the lowest configurations of its "
-            "block cannot be fitted together."
+            "Where the gap is largest, the lower bound seems loose: the lowest configurations "
+            "of a block did not fit together."
         )
     if costly:
         notes.append(
-            f"The hardest clusters to bound are those too wide for a block: {'; '.join(costly)}. "
-            "A fit with shorter cutoffs for them is easier to prove."
+            f"Some clusters are too wide for a block to bound well: {'; '.join(costly)}. "
+            "A fit with shorter cutoffs for them is usually easier to prove."
         )
     return notes
 

@@ -21,8 +21,8 @@ def explain(question: Question, scheduler: Scheduler | None) -> tuple[str, ...]:
     notes = []
     if question.supercell is not None:
         notes.append(
-            "The supercell is too large to solve exactly in this time. A longer time_limit or a "
-            "smaller cell may close the gap."
+            "The supercell was not solved exactly in this time. A longer time_limit or a smaller "
+            "cell may close the gap."
         )
     if scheduler is None or question.supercell is not None:
         return tuple(notes)
@@ -69,20 +69,24 @@ def _barriers(scheduler: Scheduler) -> list[str]:
             "A stack of unlike layers in a larger cell is lower. A longer time_limit or a larger "
             "max_sites may find it."
         )
-    elif neutrality(lattice) in broken:
-        notes.append(
-            "The gap cannot close, because the fit prefers to separate into oppositely charged "
-            "domains, which ever larger neutral cells approach and none reaches. A fit with an "
-            "Ewald term would oppose that."
-        )
     elif broken:
+        # Ever larger cells approach the mixture, but nothing shows that none reaches it.
+        domains = f"domains with different {broken[0].describe(lattice.names)}"
+        remedy = "A range in place of the equation allows such mixtures."
+        if neutrality(lattice) in broken:
+            domains = "oppositely charged domains"
+            remedy = "A fit with an Ewald term would oppose such domains."
+        cap = f" of up to {frontier.max_sites} active sites" if frontier.max_sites else ""
+        more = "A larger max_sites may find one that is. " if cap else ""
         notes.append(
-            "The gap cannot close, because the fit prefers to separate into domains with different "
-            f"{broken[0].describe(lattice.names)}, which ever larger cells approach and none "
-            "reaches. A range in place of the equation allows such mixtures."
+            f"A mixture of {domains} is lower, and ever larger cells approach it. No cell{cap} "
+            f"was found that is as low. {more}{remedy}"
         )
-    sizes = [len(state.occupation) for state in barred]
-    if larger := [size for size in sizes if size > (frontier.max_sites or size)]:
+    if larger := [
+        known.sites
+        for known in frontier.barred.values()
+        if known.ordering in barred and frontier.is_lower(known)
+    ]:
         notes.append(
             f"A lower ordering with {min(larger)} sites exists, and smaller ones may too. Raise "
             "max_sites to allow them."

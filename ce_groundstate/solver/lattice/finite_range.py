@@ -188,10 +188,11 @@ def ewald_notes(
         ]
     if not left_out:
         return []
-    remedy = (
-        "A longer time_limit may narrow both parts." if rest_may_close else "It will not close."
-    )
+    remedy = "The rest is closed, so more time is unlikely to help."
+    if rest_may_close:
+        remedy = "A longer time_limit may narrow both parts."
     return [
         "The bound leaves out the smooth, long-range part of the Ewald energy, which is never "
-        f"negative. That is about {1000 * left_out:.2g} meV/site of the gap. {remedy}"
+        f"negative in a neutral cell. That is about {1000 * left_out:.2g} meV/site of the gap. "
+        f"{remedy}"
     ]

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.composition import CompositionSpace
 from ...model.fits import rounding_noise
 from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering
@@ -46,7 +45,7 @@ class Frontier:
         self.model = model
         self.question = question
         self.max_sites = max_sites
-        self.space = CompositionSpace(model.lattice, question.constraints)
+        self.space = question.space(model.lattice)
         self.noise = rounding_noise([model], _NOISE_OF_TOLERANCE * question.tolerance)
         self.saturated = False
         self.best: dict[Point, Known] = {}
@@ -88,6 +87,11 @@ class Frontier:
         if not any(known in large for known in hull.vertices):
             return []
         return [known.ordering for known in hull.vertices]
+
+    def is_lower(self, known: Known) -> bool:
+        """Whether an ordering obeys the equations and lies below the answer."""
+        height = float(self.answer.height(known.fractions[None])[0])
+        return self.space.allows(known.x) and known.energy < height - self.noise
 
     def take(self, findings: Findings) -> None:
         """`offer` the findings of a search, which may be very many, the deepest first."""

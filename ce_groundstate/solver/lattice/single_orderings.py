@@ -10,21 +10,36 @@ from functools import partial
 
 import numpy as np
 
-from ...budget import OutOfTime
+from ...budget import Budget, OutOfTime
+from ...minimize.tabu import tabu_search
 from ...model.hamiltonian import Hamiltonian
-from ...model.ordering import Ordering
+from ...model.lattice import Matrix, as_matrix
+from ...model.ordering import Ordering, cell_count
+from ...model.polytope import Point
 from ...model.question import Question
-from ...upper.distinct import Shortlist, search_composition
+from ...upper.enumeration import Shortlist, TooMany, orderings_below
+from ...upper.fold import fold
+from ...upper.search import equation_tallies, tilted
+from ...upper.supercells import supercells
 from ..runtime.session import Session
 from .answers import has_one_ordering
 
-_TIME_SHARE = 0.25  # of the time limit; the rest is for the ground state and its proof
 _USUAL_SITES = 20  # the largest cell by default, unless the composition needs more
 _MOST_SITES = 200  # tabu search at a fixed composition finds little in larger cells
+_EXACT_BITS = 20  # cells up to here are enumerated; a few larger ones get tabu search
+_MOST_CELLS = 1500  # supercells visited, after which tabu search begins no larger size
+_WALKS = 4  # of tabu search in a cell, each from a random start
+_SWEEPS = 15  # moves for each site in one walk
 
 
 class SingleOrderings:
-    """The `count` lowest distinct orderings that answer the question, from `known` ones on."""
+    """The `count` lowest distinct orderings that answer the question, from `known` ones on.
+
+    Attributes
+    ----------
+    complete_up_to
+        No cell with up to this many active sites holds another ordering below the last.
+    """
 
     def __init__(
         self,
@@ -39,12 +54,24 @@ class SingleOrderings:
         self._max_sites = max_sites
         self._count = count
         self._equations = [c for c in question.constraints if c.low == c.high]
-        self._shortlist = self._shortlist_of(known)
+        self._shortlist = Shortlist(model, count)
+        self._generator = np.random.default_rng(0)
+        self._sizes = [1] if has_one_ordering(model.lattice, question) else self._usual_sizes()
+        self._visited = 0  # of the supercells of the first of the sizes
+        self._visited_before = 0
+        self._exact = True
+        self.complete_up_to = 0
+        self.take(known)
 
     @property
     def orderings(self) -> list[Ordering]:
-        """Those found so far."""
-        return list(self._shortlist.energies)
+        """Those found so far, lowest first."""
+        return self._shortlist.orderings
+
+    @property
+    def finished(self) -> bool:
+        """Whether more time would change nothing."""
+        return not self._sizes
 
     @property
     def fewest_cells(self) -> int:
@@ -56,38 +83,71 @@ class SingleOrderings:
             cells = math.lcm(cells, per_cell.denominator)
         return cells
 
-    def search(self, session: Session) -> None:
-        """Search the cells that can have the composition, for a share of the time limit."""
-        question = self._question
-        equations = self._equations
-        sizes = [1] if has_one_ordering(self._model.lattice, question) else self._sizes()
-        budget = session.budget.part(_TIME_SHARE * session.options.time_limit)
-        arguments = (self._shortlist, np.array(question.potentials), equations, sizes, budget)
-        with suppress(OutOfTime):
-            session.attend("listing single orderings", partial(search_composition, *arguments))
-
-    def ranked_with(self, others: Iterable[Ordering]) -> list[Ordering]:
-        """Take in other orderings, and return the best, lowest first."""
-        # A new list, since a search that ran out of time may still be writing to the old one.
-        self._shortlist = self._shortlist_of([*self.orderings, *others])
-        return self._shortlist.ranked()
-
-    def _shortlist_of(self, orderings: Iterable[Ordering]) -> Shortlist:
-        model, question = self._model, self._question
+    def take(self, others: Iterable[Ordering]) -> None:
+        """Consider orderings from elsewhere."""
         rows = []
-        for ordering in orderings:
-            x = ordering.fractions(model.lattice)
+        for ordering in [*self.orderings, *others]:
+            zero = self._zero(ordering.fractions(self._model.lattice))
             sites = len(ordering.occupation)
-            if all(c.holds(x) for c in question.constraints) and sites <= (
-                self._max_sites or sites
-            ):
-                rows.append((float(model.energy_of(ordering) - question.tilt(x)), sites, ordering))
-        rows.sort(key=lambda row: row[:2])
-        shortlist = Shortlist(model, self._count)
-        shortlist.offer((energy, ordering) for energy, _, ordering in rows)
-        return shortlist
+            if math.isfinite(zero) and sites <= (self._max_sites or sites):
+                rows.append((float(self._model.energy_of(ordering)) - zero, sites, ordering))
+        # A new list, since a search that ran out of time may still be writing to the old one.
+        shortlist = Shortlist(self._model, self._count)
+        shortlist.offer((energy, o) for energy, _, o in sorted(rows, key=lambda row: row[:2]))
+        self._shortlist = shortlist
 
-    def _sizes(self) -> list[int]:
+    def search(self, session: Session, budget: Budget) -> None:
+        """Go on through the cells that can have the composition, the smallest first."""
+        with suppress(OutOfTime):
+            session.attend("listing single orderings", partial(self._search, budget))
+
+    def _search(self, budget: Budget) -> None:
+        lattice, shortlist = self._model.lattice, self._shortlist
+        while self._sizes:
+            cells = self._sizes[0]
+            self._exact &= bool(cells * np.log2(lattice.radices).sum() <= _EXACT_BITS)
+            if not self._exact and self._visited_before > _MOST_CELLS:
+                self._sizes = []
+                return
+            for supercell in map(as_matrix, supercells(self._model, cells)[self._visited :]):
+                budget.check()
+                self._visit(supercell, shortlist, budget)
+                budget.check()  # what is found too late may be on a list that has been replaced
+                self._visited += 1
+            if self._exact:
+                self.complete_up_to = cells * lattice.size
+            self._visited_before += self._visited
+            self._sizes, self._visited = self._sizes[1:], 0
+
+    def _visit(self, supercell: Matrix, shortlist: Shortlist, budget: Budget) -> None:
+        model = self._model
+        if self._exact:
+            try:
+                return shortlist.offer(
+                    orderings_below(model, supercell, self._zero, shortlist.ceiling, budget)
+                )
+            except TooMany:
+                self._exact = False
+        potentials = np.array(self._question.potentials)
+        polynomial = tilted(model.lattice, fold(model, supercell), potentials)
+        _, found = tabu_search(
+            polynomial,
+            polynomial.random(_WALKS, self._generator),
+            _SWEEPS * polynomial.size,
+            int(self._generator.integers(2**31)),
+            keep=self._count,
+            tallies=equation_tallies(model.lattice, self._equations, cell_count(supercell)),
+        )
+        energies = polynomial(found) / polynomial.size
+        rows = ((energies[n], Ordering(supercell, found[n])) for n in np.argsort(energies))
+        shortlist.offer(r for r in rows if math.isfinite(self._zero(r[1].fractions(model.lattice))))
+
+    def _zero(self, x: Point) -> float:
+        """mu.x, or -inf at a composition that the question does not allow."""
+        allowed = all(constraint.holds(x) for constraint in self._question.constraints)
+        return float(self._question.tilt(x)) if allowed else -math.inf
+
+    def _usual_sizes(self) -> list[int]:
         """The numbers of cells to search."""
         sites = self._model.lattice.size
         step = self.fewest_cells

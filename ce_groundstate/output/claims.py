@@ -1,0 +1,133 @@
+"""Every statement of what is proven. Each is built from the question, with all its conditions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
+
+from ..crystal.units import PER_SITE, Unit
+from ..model.composition import Constraint, neutrality
+from ..model.ordering import cell_count
+from ..results.result import Result, geometry_of
+from .wording import counted, gap_size, listed, printable, rounded_up, share, supercell_name
+
+
+def conditions(result: Result, *first: str) -> str:
+    """All that a result's orderings obey, as a phrase that begins " with", if there is anything."""
+    lattice, question = result.model.lattice, result.question
+    parts, occupancies = list(first), []
+    for constraint in question.constraints:
+        total, low, high = constraint.describe(lattice.names), constraint.low, constraint.high
+        if constraint == neutrality(lattice):
+            parts.append("no net charge")
+        elif low is None or low != high:
+            ends = ((">=", low), ("<=", high))
+            parts += [f"{total} {sign} {share(end)}" for sign, end in ends if end is not None]
+        elif question.ranked:
+            occupancies.append(_atoms(result, constraint, low) or f"{total} = {share(low)}")
+        else:
+            parts.append(f"{total} = {share(low)}")
+    for rule in question.site_counts:
+        sites = counted(len(rule.sites), "given site")
+        parts.append(f"{lattice.names[rule.species]} on exactly {rule.count} of {sites}")
+    if occupancies:
+        parts.insert(0, f"these occupancies ({', '.join(occupancies)})")
+    return f" with {listed(parts)}" if parts else ""
+
+
+def _atoms(result: Result, constraint: Constraint, fraction: Fraction) -> str | None:
+    """An equation as a number of atoms in the supercell, if it is one."""
+    lattice, supercell = result.model.lattice, result.question.supercell
+    if supercell is None or set(constraint.coefficients) - {0} != {1}:
+        return None
+    names = [n for n, c in zip(lattice.names, constraint.coefficients, strict=True) if c]
+    plain = " or ".join(name.replace(",site=", " on site ") for name in names)
+    return f"{fraction * cell_count(supercell) * lattice.size} {plain}"
+
+
+def rivals(result: Result) -> str:
+    """The orderings that a result's claims are about, as a phrase to follow "no" or "every"."""
+    question = result.question
+    where = "of any size" if question.supercell is None else "of this supercell"
+    return f"{'other ' if question.ranked else ''}ordering {where}{conditions(result)}"
+
+
+def claim(result: Result, unit: Unit = PER_SITE) -> str:
+    """What the certificates show of the whole result."""
+    question = result.question
+    if question.ranked:
+        below = "below the last" if result.state_orderings[1:] else "below it"
+    elif question.potentials is None:
+        below = "below this hull"
+    else:
+        below = "lower in E - sum(mu x)" if any(question.potentials) else "lower"
+    if result.proven:
+        return f"Proven: no {rivals(result)} is over {gap_size(question.tolerance)} {below}."
+    if not math.isfinite(result.gap):
+        return "Not proven, and there is no lower bound."
+    size = both_ways(partial(gap_size, result.gap), unit)
+    if question.ranked and question.supercell:
+        sites = cell_count(question.supercell) * result.model.lattice.size
+        size = f"{rounded_up(result.gap * sites):g} eV ({gap_size(result.gap)})"
+    return f"Not proven: any {rivals(result)} is at most {size} {below}."
+
+
+def verified(result: Result) -> str:
+    """What ``verify`` has confirmed, and what in the file it has not."""
+    states = counted(len(result.state_orderings), "state")
+    certificates = counted(len(result.certificates), "certificate")
+    sentences = [f"Verified: the result's claims hold ({states}, {certificates})."]
+    if result.question.supercell is not None:
+        sentences.append(f"They are for its supercell alone {supercell_name(result)}.")
+    if given := potentials(result):
+        sentences.append(f"They are for {listed(given)}.")
+    sentences.append(claim(result))
+    if result.question.ranked and result.notes:  # they say how the crystal became a model
+        sentences += ["Its notes, which no certificate covers:", *result.notes]
+    return printable(" ".join(sentences))
+
+
+def potentials(result: Result) -> list[str]:
+    """The chemical potentials that are not 0."""
+    given = zip(result.model.lattice.names, result.question.potentials or (), strict=False)
+    return [f"mu({name}) = {value:.15g} eV" for name, value in given if value]
+
+
+def completeness(result: Result, sites: int, ties: bool = False) -> list[str]:
+    """How far an enumeration makes a list complete, which has all `ties` or only some."""
+    if not sites:
+        return ["The list holds the lowest orderings that were met, and may lack others."]
+    cells = f"cells of up to {counted(sites, 'active site')}"
+    sentences = [
+        f"The list is complete for {cells}{'' if ties else ', but for ties with its last'}."
+    ]
+    model = result.model
+    if model.dimension < 3 and model.lattice.cell is not None:
+        part = ("chain", "layer")[model.dimension - 1]
+        sentences.append(
+            f"The fit's {part}s do not interact, so their stackings are not told apart, and "
+            f"that holds only for cells with one {part} in their period."
+        )
+    return sentences
+
+
+def reference(result: Result, unit: Unit) -> list[str]:
+    """A sentence on the formation energies, if an end member that is not listed is in doubt."""
+    listed_points = set(geometry_of(result).points)
+    if not result.end_members or listed_points.issuperset(geometry_of(result).space.corners):
+        return []
+    gap = geometry_of(result).end_gap
+    if gap.proven:
+        return []
+    size = f"up to {gap_size(gap.gap, unit)} " if math.isfinite(gap.gap) else ""
+    return [
+        "Formation energies count from the lowest end members that were found, which may be "
+        f"{size}too high."
+    ]
+
+
+def both_ways(text: Callable[[Unit], str], unit: Unit) -> str:
+    """An energy per unit, then per active site if that differs, as the result's fields have it."""
+    return text(PER_SITE) if unit.sites == 1 else f"{text(unit)} ({text(PER_SITE)})"
