@@ -11,9 +11,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from ..budget import Budget
+from ..model.kernel import compiled
 
 # Each site swaps with those it feels most, and with a few others, so that ions can cross the cell.
 _NEAR_PARTNERS = 12
@@ -165,7 +166,7 @@ def _near_pairs(strength: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu((chosen | chosen.T) & alike))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, inline="always")
+@compiled(fastmath={"reassoc", "contract"}, inline="always")
 def _around(touching: tuple, species: np.ndarray, site: int) -> float:
     """The energy of the tables that hold a site."""
     first, copies, members, strides, offsets, energies = touching
@@ -179,7 +180,7 @@ def _around(touching: tuple, species: np.ndarray, site: int) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _walk(
     radices: np.ndarray,
     variables: np.ndarray,

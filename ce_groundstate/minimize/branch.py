@@ -14,9 +14,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from ..budget import UNLIMITED, Budget
+from ..model.kernel import compiled
 from .polynomial import Polynomial
 from .symmetry import plain_prefix, representatives, symmetric_prefix
 
@@ -165,7 +166,7 @@ def _stiffest_first(form: np.ndarray, prefix: np.ndarray) -> np.ndarray:
     return np.concatenate([prefix, np.array(order[::-1], dtype=np.int64) - 1])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _search(
     columns: np.ndarray,
     masks: np.ndarray,

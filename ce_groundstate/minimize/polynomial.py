@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from ..model.basis import site_functions
+from ..model.kernel import compiled
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def first_variables(radices: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(radices - 1)])
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def sum_terms(
     terms: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int, values: np.ndarray
 ) -> np.ndarray:

@@ -18,9 +18,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from numba import njit
 
 from ..budget import UNLIMITED, Budget
+from ..model.kernel import compiled
 from .polynomial import Polynomial
 from .scan_kernel import LANES, plan_scan, run_scan
 from .symmetry import plain_prefix, representatives, symmetric_prefix
@@ -216,7 +216,7 @@ def _label_steps(labels: np.ndarray, radices: np.ndarray) -> tuple[np.ndarray, n
     return steps, sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _coupling(sites: np.ndarray, size: int) -> np.ndarray:
     """How many terms each two sites share."""
     shared = np.zeros((size + 1, size + 1))

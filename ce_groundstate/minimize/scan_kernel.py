@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
+
+from ..model.kernel import compiled
 
 LANES = 64  # prefixes side by side, so that the inner loops use vector instructions
 _BOUND_BELOW = 2**13  # a bound on more configurations than this rarely cuts them off
@@ -14,7 +16,7 @@ _DEBIT_FOR_MISS = 12
 _MOST_CREDIT = 256  # so that a level soon rests once its bound stops cutting
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def plan_scan(
     positions: np.ndarray, functions: np.ndarray, radices: np.ndarray, fixed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -68,7 +70,7 @@ def plan_scan(
     return term_rows, table, starts
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def run_scan(
     positions: np.ndarray,
     indices: np.ndarray,

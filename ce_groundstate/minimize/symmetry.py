@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from ..model.kernel import compiled
 
 _ATTEMPTS = 16  # the whole group, then random subgroups, whose orbits are smaller
 _MOST_GENERATORS = 3  # of such a subgroup; more would mostly give the whole group again
@@ -70,7 +71,7 @@ def restrict(permutations: np.ndarray, sites: np.ndarray) -> np.ndarray:
     return np.unique(moved[(moved >= 0).all(axis=1)], axis=0)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def representatives(radices: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Every configuration that none of the permutations makes lexicographically smaller."""
     size = len(radices)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from ..model.kernel import compiled
 from .polynomial import Polynomial
 
 MOST_BITS = 14
@@ -20,7 +20,7 @@ def lowest_by_group(polynomial: Polynomial, groups: np.ndarray) -> tuple[np.ndar
     return _lowest_by_group(*arrays, groups)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _lowest_by_group(
     terms: np.ndarray,
     weights: np.ndarray,

@@ -14,8 +14,9 @@ and the walk keeps every slope dE/dv up to date.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..model.kernel import compiled
 from .polynomial import Polynomial
 
 _SAME_ENERGY = 1e-13  # of the sum of |weights|; energies that are closer differ by rounding alone
@@ -66,7 +67,7 @@ def tabu_search(
     return energies[found], configurations[found]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _by_variable(terms: np.ndarray, weights: np.ndarray, one: int) -> tuple:
     """The constant, points and pairs as dense arrays; larger terms listed under each variable."""
     width = max(3, terms.shape[1] - 1)
@@ -103,7 +104,7 @@ def _by_variable(terms: np.ndarray, weights: np.ndarray, one: int) -> tuple:
     return constant, points, pairs, starts, others, listed
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _shift(
     variable: int,
     change: float,
@@ -153,7 +154,7 @@ def _shift(
     return change * slopes[variable]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _walk(
     terms: np.ndarray,
     weights: np.ndarray,
