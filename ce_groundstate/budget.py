@@ -1,17 +1,21 @@
-"""The time and the cores that a piece of work may use."""
+"""The time, the cores and the memory that a piece of work may use."""
 
 from __future__ import annotations
 
+import errno
 import math
 import os
+import signal
 import threading
 import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -24,16 +28,76 @@ _SILENCE = 10.0  # seconds of late batches that are worth a warning
 _POLL_SECONDS = 0.1  # between two looks at the deadline while waiting
 _MOST_CORES = 8  # by default; one thread hands out all the jobs, and cannot keep many more busy
 _FEWEST_SHARED = 3  # items; fewer are not worth starting threads for
+_NO_MEMORY = ("can't start new thread", "failed to map segment", "cannot allocate memory")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def available_cores() -> int:
-    """The cores that this process may use, up to a limit."""
+    """The cores that the machine, SLURM and the cgroups let this process use, up to a limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_CORES)
+    return min(cores or 1, _MOST_CORES, *_slurm_share(), *_cgroup_shares())
+
+
+def _slurm_share() -> list[int]:
+    """The cores of this task, or else of the whole job on this node."""
+    given = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"))
+    return [int(text) for text in given if text.isdecimal() and int(text)][:1]
+
+
+def _cgroup_shares() -> Iterator[int]:
+    """The CPU quota, in cores, of each cgroup that this process is in, and of their parents."""
+    groups: list[str] = []
+    with suppress(OSError, ValueError):
+        groups = _OWN_CGROUPS.read_text().splitlines()
+    for line in groups:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        # Version 1 has a tree for each set of controllers, and version 2 has one for all.
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        path = Path(group.lstrip("/"))
+        for part in (path, *path.parents):  # a container sees its own group as the root
+            folder = _CGROUPS / controllers / part
+            with suppress(OSError, ValueError):  # without a quota, it reads "max" or -1
+                words = " ".join((folder / name).read_text() for name in names).split()
+                quota, period = map(int, words)
+                if quota > 0 and period > 0:
+                    yield math.ceil(quota / period)
 
 
 class OutOfTime(Exception):
     """Raised inside long work whose `Budget` is spent. It never reaches a user."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Under a cap on the address space, a thread or a library may be what fails to fit."""
+    if isinstance(error, RuntimeError | ImportError):
+        return any(text in str(error).lower() for text in _NO_MEMORY)
+    return isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
+
+
+@contextmanager
+def handling_signals(handler: Callable[[int, object], None], once: bool = False) -> Iterator[None]:
+    """Give Ctrl-C and SIGTERM to a handler: all of them, or only the first."""
+    on_main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM) if on_main}
+    before = {number: h for number, h in before.items() if h not in (None, signal.SIG_IGN)}
+
+    def restore() -> None:
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
+
+    def handle_once(number: int, frame: object) -> None:
+        restore()
+        handler(number, frame)
+
+    for number in before:
+        signal.signal(number, handle_once if once else handler)
+    try:
+        yield
+    finally:
+        restore()
 
 
 class Budget:

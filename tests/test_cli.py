@@ -1,16 +1,23 @@
+import csv
 import json
 import logging
+import os
 import re
 import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
+import numpy as np
 import pytest
+from pymatgen.core import Structure
 from tqdm import tqdm
 
 import ce_groundstate as cg
 from ce_groundstate.cli import main, session
+from ce_groundstate.output.folder_files import locked
+from ce_groundstate.solver.runtime import stopping
 from tests.output.textbook import cathode, chain, charged, hull_of
 from tests.reference import REFERENCE, REPOSITORY, needs_reference, slow
 
@@ -294,6 +301,94 @@ def test_a_signal_keeps_the_result(tmp_path, signals):
     assert result["interrupted"] and not result["proven"] and cg.verify("out")
     assert all((tmp_path / "out" / name).exists() for name in result["states"][0]["files"])
     assert list(tmp_path.glob("out/checkpoint-*.json"))
+
+
+@pytest.fixture
+def disordered():
+    sites = [{"Na+": 0.5, "Cl-": 0.5}]
+    Structure(2.82 * np.eye(3), sites, [[0, 0, 0]]).to("salt.json")
+
+
+SEARCHES = [
+    "hull model.json",
+    "solve model.json --composition Li=1/3 --max-sites 6",
+    "solve model.json --supercell 4 2 1 --mu Li=-2.8",
+    "order salt.json --supercell 2 2 4 --count 3",
+]
+
+
+@pytest.mark.parametrize("line", SEARCHES)
+def test_a_rerun_keeps_the_proof(run, answer, disordered, tmp_path, monkeypatch, line):
+    first = answer(f"{line} -o out {QUICK}")
+    saved = (tmp_path / "out/result.json").read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr("ce_groundstate.solver.search.Search._fields", pytest.fail)
+        assert first["proven"] and answer(f"{line} -o out {QUICK}") == first
+    assert (tmp_path / "out/result.json").read_bytes() == saved
+    assert not list(tmp_path.glob("out/checkpoint*"))
+
+    # As from an earlier release or from Python, and after another search has displaced it.
+    hull_of(chain("A", "B")).write("out", formats=())
+    status, out, _ = run(f"{line} -o out --time-limit 0 --workers 1 --json")
+    again = json.loads(out)
+    assert status == 0 and again["proven"] and cg.verify("out")
+    for key in {"states", "orderings"} & set(first):
+        assert [s["energy"] for s in again[key]] == [s["energy"] for s in first[key]]
+
+
+def test_a_rerun_with_other_options_searches_again(answer):
+    line = f"solve model.json --composition Li=1/3 --max-sites 6 -o out {QUICK}"
+    assert [len(answer(f"{line} --orderings {n}")["orderings"]) for n in (2, 3)] == [2, 3]
+
+
+def test_a_false_proof_in_the_folder_is_not_taken_over(run, tmp_path):
+    line = "hull model.json -o out --time-limit 0 --workers 1 --json"
+    run(line)
+    path = tmp_path / "out/result.json"
+    path.write_text(forged := path.read_text().replace('"proven": false', '"proven": true'))
+    assert cg.load_result("out").proven and not json.loads(run(line)[1])["proven"]
+    assert (tmp_path / "out/result.previous.json").read_text() == forged
+
+
+def test_a_folder_in_use_or_with_a_foreign_file_is_refused_at_once(refusal, monkeypatch, tmp_path):
+    monkeypatch.setattr("ce_groundstate.solver.api.find_hull", pytest.fail)
+    with locked("out"):
+        assert f"in use by another run (process {os.getpid()}" in refusal("hull model.json -o out")
+    (tmp_path / "out/hull.png").write_text("mine")
+    assert "hull.png is not a file of ce-groundstate's" in refusal("hull model.json -o out")
+    assert os.listdir("out") == ["hull.png"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+@pytest.mark.parametrize("seconds", [0, 600])
+def test_signals_while_writing(run, disordered, monkeypatch, tmp_path, seconds):
+    def file_text(*_):
+        signal.raise_signal(signal.SIGTERM)  # again for each file
+        return ""
+
+    monkeypatch.setattr("ce_groundstate.output.structure_files.file_text", file_text)
+    monkeypatch.setattr(stopping, "_FINISHING_SECONDS", seconds)
+    status, out, err = run(f"{SEARCHES[-1]} -o out --formats cif --json {QUICK}")
+    with open("out/orderings.csv") as file:
+        rows = list(csv.DictReader(file))
+    named = [row["files"] for row in rows if row["files"]]
+    assert status == 0 and len(rows) == len(cg.load_result("out").orderings) == 3
+    assert named == sorted(path.name for path in tmp_path.glob("out/*.cif"))
+    assert named == [name for state in json.loads(out)["orderings"] for name in state["files"]]
+    assert len(named) == (3 if seconds else 1)
+    assert ("structure files of 2 orderings and the space groups of 3" in err) == (not seconds)
+
+    # Haste takes nothing from a folder that is whole.
+    monkeypatch.setattr(stopping, "_FINISHING_SECONDS", 0)
+    run(f"{SEARCHES[-1]} -o out --formats cif {QUICK}")
+    assert named == sorted(path.name for path in tmp_path.glob("out/*.cif"))
+
+
+def test_no_memory_for_a_result_is_one_line(refusal, monkeypatch, tmp_path):
+    monkeypatch.setattr("ce_groundstate.solver.search.judge", mock.Mock(side_effect=MemoryError))
+    assert "The memory ran out" in refusal(f"hull model.json -o out {QUICK}")
+    (checkpoint,) = tmp_path.glob("out/checkpoint-*.json")
+    assert json.loads(checkpoint.read_text())["certificates"]
 
 
 def test_dask(answer, refusal, monkeypatch):

@@ -14,15 +14,20 @@ from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ..budget import handling_signals, is_out_of_memory
 from ..exceptions import InputError, VerificationError
 from .arguments import parse
 from .log import showing_log
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from ..adapters.model import Model
     from ..analysis.voltage import VoltageCurve
     from ..model.composition import CompositionSpace
+    from ..output.folder_files import Folder
     from ..results.result import Result
+    from ..solver.runtime.stopping import Patience
 
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 
@@ -62,16 +67,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         _tell(f"error: {error}")
         return BAD_INPUT
-    except OSError as error:
-        _tell(f"error: {error}. Check the path, its permissions and the free space.")
-        return BAD_INPUT
     except KeyboardInterrupt as interrupt:
         _tell(f"interrupted. {interrupt}".strip())
         return INTERRUPTED
-    except Exception:  # Python's own status would be 1, which says that a proof was rejected
-        traceback.print_exc()
-        return FAULT
+    except Exception as error:
+        return _report_fault(error)
     return 0
+
+
+def _report_fault(error: Exception) -> int:
+    if is_out_of_memory(error):
+        _tell("error: The memory ran out. Use more memory, fewer workers or a smaller cell.")
+    elif isinstance(error, OSError):
+        _tell(f"error: {error}. Check the path, its permissions and the free space.")
+    else:
+        traceback.print_exception(error)
+        return FAULT  # Python's own status would be 1, which says that a proof was rejected
+    return BAD_INPUT
 
 
 def _search(options: Namespace) -> None:
@@ -80,11 +92,12 @@ def _search(options: Namespace) -> None:
     if options.scheduler is None and getattr(options, "supercell", None) is None:
         start_workers(options.workers)  # they get ready while the imports below run
 
-    from ..analysis.voltage import voltage_curve
-    from ..output.folder import prepare, write
+    from ..output.folder import usual_names
+    from ..output.folder_files import locked
     from ..output.listing import checked_formats
-    from ..results.hull import Hull
     from ..solver.api import find_ground_state, find_hull
+    from ..solver.runtime.resume import AlreadyProven, Rerun
+    from ..solver.runtime.stopping import Patience
     from . import session
 
     if options.formats and options.output is None:
@@ -100,41 +113,95 @@ def _search(options: Namespace) -> None:
         model = _load(options)
         _check_output_options(options, model)
         search = partial(find_hull if options.command == "hull" else find_ground_state, model)
-    folder = automatic = None
-    if options.output is not None:
-        folder = prepare(options.output)
-        session.import_writers()
-        if options.checkpoint is None and options.command != "order":
-            automatic = session.automatic_checkpoint(folder, model.lattice)
-            keywords["checkpoint"] = automatic
 
     with ExitStack() as stack:
+        patience = Patience()
+        stack.enter_context(handling_signals(patience))
+        folder = None
+        if options.output is not None:
+            folder = stack.enter_context(locked(options.output))
+            voltages = getattr(options, "voltage", None) is not None
+            folder.refuse_foreign(usual_names(options.command == "order", voltages))
+            session.import_writers()
+            same = folder.was_written_by(_beyond_the_question(options))
+            finished = folder.saved if same else None
+            keywords["resume"] = Rerun(folder.path, folder.results, finished, options.resume)
+            keywords.setdefault("checkpoint", folder.path)
         keywords |= stack.enter_context(session.cluster(options.scheduler, options.workers))
-        stack.enter_context(session.delayed_sigterm())
-        result = search(**keywords)
-        written: Sequence[str] = ()
-        curve = None
+        remark = ""
+        result: Result
         try:
-            if isinstance(result, Hull) and options.voltage is not None:
-                curve = voltage_curve(
-                    result,
-                    options.voltage,
-                    species=options.ion,
-                    charge=options.ion_charge,
-                    end_members=options.end_members,
-                    per=options.per,
-                )
-            if folder is not None:
-                if kept := session.keep_other_result(folder, result):
-                    _tell(f"The folder held the result of another search. It is now {kept}.")
-                write(result, folder, formats, options.per, curve)
-                written = formats
-                if automatic and result.proven:
-                    automatic.unlink(missing_ok=True)
-        finally:  # a long search is not lost to a full disk
-            _show(result, curve, written, options)
+            result = search(**keywords)
+        except AlreadyProven as found:
+            result = found.result
+            remark = ", which held this proof already. It was checked again."
+        _deliver(result, folder, formats, patience, options)
         if folder is not None and not options.json:
-            print(f"\nWritten to {folder}")
+            print(f"\nWritten to {folder.path}{remark}")
+
+
+def _deliver(
+    result: Result,
+    folder: Folder | None,
+    formats: Sequence[str],
+    patience: Patience,
+    options: Namespace,
+) -> None:
+    """Save a result and print it. Neither a full disk nor a bad voltage curve prevents both."""
+    from ..output.folder import write_into
+    from ..output.listing import find_space_groups, listing
+    from ..solver.runtime.checkpoint import checkpoint_file
+
+    curve = None
+    written: list[Path] = []
+    try:
+        try:
+            curve = _curve(result, options)
+        finally:
+            if folder is not None:
+                written = write_into(
+                    folder,
+                    result,
+                    formats,
+                    options.per,
+                    curve,
+                    command=_beyond_the_question(options),
+                    is_late=patience.is_over,
+                )
+        if folder is not None:
+            for kept in set(written) & set(folder.results[1:]):
+                _tell(f"The folder held the result of another search. It is now {kept}.")
+            if options.checkpoint is None and result.proven:
+                checkpoint_file(folder.path, result.model.lattice).unlink(missing_ok=True)
+    finally:
+        if not patience.insisted:
+            if find_space_groups(listing(result, ()), patience.is_over) and len(written) < 2:
+                _tell("warning: To end soon after the signal, some space groups are left out.")
+            _show(result, curve, formats if written else (), written, options)
+
+
+def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
+    from ..analysis.voltage import voltage_curve
+    from ..results.hull import Hull
+
+    if not isinstance(result, Hull) or options.voltage is None:
+        return None
+    return voltage_curve(
+        result,
+        options.voltage,
+        species=options.ion,
+        charge=options.ion_charge,
+        end_members=options.end_members,
+        per=options.per,
+    )
+
+
+def _beyond_the_question(options: Namespace) -> str:
+    """The options that shape a proven result, but that its file does not record."""
+    names = ["max_sites", "supercell", "orderings"]
+    if _given(options, "orderings", "composition"):  # no proof ends the search for single orderings
+        names.append("time_limit")
+    return json.dumps(_given(options, *names))
 
 
 def _check_output_options(options: Namespace, model: Model) -> None:
@@ -167,7 +234,11 @@ def _compositions(options: Namespace, model: Model) -> CompositionSpace:
 
 
 def _show(
-    result: Result, curve: VoltageCurve | None, formats: Sequence[str], options: Namespace
+    result: Result,
+    curve: VoltageCurve | None,
+    formats: Sequence[str],
+    written: Sequence[Path],
+    options: Namespace,
 ) -> None:
     from ..crystal.units import given_unit, shown_unit
     from ..output.display import as_text
@@ -179,7 +250,7 @@ def _show(
     space = geometry_of(result).space
     if options.json:
         unit = given_unit(space, options.per)
-        data = report(result, formats, unit)
+        data = report(result, formats, unit, {path.name for path in written})
         if curve is not None:
             data["voltages"] = voltage_records(curve, unit)
         data |= {"summary": _flags(data["summary"]), "notes": list(map(_flags, data["notes"]))}

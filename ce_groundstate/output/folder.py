@@ -1,65 +1,48 @@
-"""Writing a result into a folder that may hold an earlier one, and a user's own files."""
+"""The files of a result, and writing them into a folder that may hold an earlier one."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-import os
 import shutil
 import sqlite3
-import tempfile
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..adapters.parsing.text import read_json
+import numpy as np
+
 from ..analysis.voltage import VoltageCurve
+from ..budget import is_out_of_memory
 from ..crystal.units import Unit, given_unit, shown_unit
 from ..exceptions import InputError
 from ..results import encoding
-from ..results.file import FILE_NAME, encode
+from ..results.file import FILE_NAME, encode, load_result
+from ..results.ground_state import GroundState
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.ranking import Ranking
 from ..results.result import Result, geometry_of
-from ..results.state import State
-from .listing import DATABASE, checked_formats, listing
+from .folder_files import Folder, locked
+from .listing import DATABASE, checked_formats, find_space_groups, listing
 from .records import csv_text
 from .voltage_tables import voltage_csv
+from .wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEDGER = ".ce-groundstate-files.json"
-"""The checksums of the files we wrote. Only a file that still has one is ours to remove."""
-
-_STAGE = ".ce-groundstate-partial"
-_TABLE, _PICTURE = "ground_states.csv", "hull.png"
+_TABLE, _ORDERINGS, _PICTURE = "ground_states.csv", "orderings.csv", "hull.png"
 _VOLTAGE_TABLE, _VOLTAGE_PICTURE = "voltages.csv", "voltage.png"
+_ROUNDING = 1e-10  # eV per active site, by which two runs may differ and be equally good
 
 
-def prepare(folder: str | PathLike[str]) -> Path:
-    """Make the folder if need be, and check that a result can be written into it."""
-    if not isinstance(folder, str | PathLike) or not str(folder).strip() or "\0" in str(folder):
-        raise InputError(f"{folder!r} is not a path. Give the output folder.")
-    path = Path(os.path.expanduser(folder))
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
-            probe.write(b"\n")
-    except OSError as error:
-        cause = "it is a file" if os.path.isfile(path) else error.strerror
-        raise InputError(
-            f"{path} cannot be the output folder: {cause}. Choose a folder that you can write to."
-        ) from None
-    for name in (FILE_NAME, _TABLE, _PICTURE):
-        if (path / name).is_dir():
-            raise InputError(
-                f"{path / name} is a folder. Move it, or choose another output folder."
-            )
-    return path
+def usual_names(ranking: bool, voltages: bool) -> list[str]:
+    """The files that are known before there is a result."""
+    names = [_ORDERINGS] if ranking else [_TABLE, _PICTURE]
+    return [*names, _VOLTAGE_TABLE, _VOLTAGE_PICTURE] if voltages else names
 
 
 def write(
@@ -70,48 +53,163 @@ def write(
     curve: VoltageCurve | None = None,
     near: NearHull | None = None,
 ) -> list[Path]:
-    """See `Result.write`. All else can be made again from ``result.json``, so that goes first."""
-    space = geometry_of(result).space
-    given, shown = given_unit(space, per), shown_unit(space, per)
-    formats, path = checked_formats(formats), prepare(folder)
-    saved, stage = path / FILE_NAME, path / _STAGE
-    encoding.write_atomically(saved, encoding.dumps(encode(result)))
+    """See `Result.write`."""
+    given_unit(geometry_of(result).space, per)
+    formats = checked_formats(formats)
+    with locked(folder) as held:
+        held.refuse_foreign(usual_names(isinstance(result, Ranking), curve is not None))
+        return write_into(held, result, formats, per, curve, near)
+
+
+def write_into(
+    folder: Folder,
+    result: Result,
+    formats: Sequence[str],
+    per: str | None = None,
+    curve: VoltageCurve | None = None,
+    near: NearHull | None = None,
+    *,
+    command: str = "",
+    is_late: Callable[[], bool] = lambda: False,
+) -> list[Path]:
+    """All else can be made again from ``result.json``, so that is saved whatever else fails.
+
+    Parameters
+    ----------
+    command
+        For `Folder.was_written_by`.
+    is_late
+        Says when to leave out the remaining structure files and space groups.
+    """
+    saved, stage = folder.saved, folder.stage
+    text = encoding.dumps(encode(result))
+    first = not saved.exists()
+    # Writing a result again must not leave it with fewer files than it had, by a fault or in haste.
+    again = not first and saved.read_bytes() == text.encode()
+    stage.mkdir()
+    kept = []
     try:
-        shutil.rmtree(stage, ignore_errors=True)  # left by a process that was killed
-        stage.mkdir()
-        _write_states(result, stage, formats, given, near or ())
-        if not isinstance(result, Ranking):
-            _draw(result, stage / _PICTURE, shown)
-        if curve is not None:
-            _write_voltages(curve, stage, shown)
-        if near is not None:
-            _draw_near(near, stage / "near.png", per)
-        return [saved, *_move_in(stage, path)]
-    except (OSError, sqlite3.Error) as error:
+        encoding.write_atomically(stage / FILE_NAME, text)
+        if first:
+            folder.exchange([], command)
+            encoding.write_atomically(stage / FILE_NAME, text)
+        elif not again:
+            kept = _keep_earlier(folder, result)
+        try:
+            left_out = _fill(stage, result, formats, per, curve, near, is_late)
+            names = sorted(path.name for path in stage.iterdir() if path.name != FILE_NAME)
+            folder.refuse_foreign(names)
+        except BaseException as error:
+            if not again:
+                folder.exchange([], command)
+            remedy = "Clear the cause, then call load_result(folder).write(folder)."
+            message = f"{saved} was written, but the files beside it were not"
+            if isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt(f"{message}.") from None
+            if is_out_of_memory(error):
+                raise InputError(f"{message}: the memory ran out. {remedy}") from None
+            if isinstance(error, OSError | sqlite3.Error | InputError):
+                raise InputError(f"{message}: {str(error).rstrip('.')}. {remedy}") from error
+            raise
+        had_table = any((folder.path / name).exists() for name in (_TABLE, _ORDERINGS))
+        if again and had_table and left_out:
+            return [saved]
+        folder.exchange(names, command)
+        if left_out:
+            warnings.warn(
+                f"To end soon after the signal, {left_out} are left out. {saved} is whole: for "
+                "the rest, call load_result(folder).write(folder).",
+                stacklevel=2,
+            )
+        return [saved, *kept, *(folder.path / name for name in names)]
+    except OSError as error:
         raise InputError(
-            f"{saved} was written, but the files beside it were not: {error}. Clear the cause, "
-            "then call load_result(folder).write(folder)."
+            f"{folder.path} cannot be written to: {error}. Check its permissions and space."
         ) from error
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def _write_states(
-    result: Result, folder: Path, formats: Sequence[str], unit: Unit, near: Sequence[State]
-) -> None:
+def _keep_earlier(folder: Folder, result: Result) -> list[Path]:
+    """Copy the folder's result aside, unless the new one holds all that it does."""
+    try:
+        earlier = load_result(folder.saved)
+    except InputError:  # such as one of a later release
+        return [folder.keep(folder.saved)]
+    if folder.is_edited or (earlier.model, earlier.question) != (result.model, result.question):
+        return [folder.keep(folder.saved)]
+    if _is_as_good(result, earlier):
+        return []
+    kept = folder.keep(folder.saved)
+    message = f"The folder's result for this question was better in part. It is kept as {kept}."
+    warnings.warn(message, stacklevel=5)
+    return [kept]
+
+
+def _is_as_good(new: Result, old: Result) -> bool:
+    """Of two answers to one question: whether no energy or gap of the new one is higher."""
+
+    def lower(mine: Sequence[float], theirs: Sequence[float]) -> bool:
+        pairs = zip(mine, theirs, strict=False)
+        return len(mine) >= len(theirs) and all(a <= b + _ROUNDING for a, b in pairs)
+
+    singles = [r.orderings if isinstance(r, GroundState) else () for r in (new, old)]
+    if not lower(*([state.energy for state in states] for states in singles)):
+        return False
+    if new.proven or old.proven:
+        return new.proven
+    if isinstance(new, Hull):
+        heights = geometry_of(new).height(np.array(geometry_of(old).points, dtype=float))
+        return lower([new.gap, *heights], [old.gap, *old.verdict.energies])
+    if isinstance(new, Ranking) and not lower(new.verdict.energies, old.verdict.energies):
+        return False
+    return lower(*([each.verdict.energy, -each.verdict.lower_bound] for each in (new, old)))
+
+
+def _fill(
+    folder: Path,
+    result: Result,
+    formats: Sequence[str],
+    per: str | None,
+    curve: VoltageCurve | None,
+    near: NearHull | None,
+    is_late: Callable[[], bool],
+) -> str:
+    """Make every file but ``result.json``, and name what there was no time for."""
     from .structure_files import file_text, write_database
 
-    items = listing(result, formats, near)
-    texts = {name: file_text(item, form) for item in items for form, name in item.files.items()}
-    if states := [item for item in items if item.kind == "state"]:
-        texts[_TABLE] = csv_text(states, result.verdict.amounts, unit)
-    for kind, name in (("ordering", "orderings.csv"), ("near", "near.csv")):
-        if others := [item for item in items if item.kind == kind]:
-            texts[name] = csv_text(others, unit=unit)
-    for name, text in texts.items():
+    def save(name: str, text: str) -> None:
         (folder / name).write_bytes(text.encode(errors="backslashreplace"))
+
+    space = geometry_of(result).space
+    given, shown = given_unit(space, per), shown_unit(space, per)
+    if not isinstance(result, Ranking):
+        _draw(result, folder / _PICTURE, shown)
+    if curve is not None:
+        _write_voltages(curve, folder, shown)
+    if near is not None:
+        _draw_near(near, folder / "near.png", per)
+    items = listing(result, formats, near or ())
+    done = 0
+    while done < len(items) and not (done and is_late()):
+        for form, name in items[done].files.items():
+            save(name, file_text(items[done], form))
+        done += 1
     if DATABASE in formats and result.model.lattice.cell is not None:
-        write_database(folder / "ground_states.db", items)
+        write_database(folder / "ground_states.db", items[:done])
+    items[done:] = [replace(item, files={}) for item in items[done:]]
+    counts = {
+        "structure files": len(items) - done,
+        "space groups": find_space_groups(items, is_late),
+    }
+    if states := [item for item in items if item.kind == "state"]:
+        save(_TABLE, csv_text(states, result.verdict.amounts, given))
+    for kind, name in (("ordering", _ORDERINGS), ("near", "near.csv")):
+        if others := [item for item in items if item.kind == kind]:
+            save(name, csv_text(others, unit=given))
+    return " and ".join(
+        f"the {what} of {counted(n, 'ordering')}" for what, n in counts.items() if n
+    )
 
 
 def _draw(result: Result, path: Path, unit: Unit) -> None:
@@ -148,33 +246,3 @@ def _picture(path: Path) -> Iterator[Axes]:
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     yield figure.add_subplot()
     figure.savefig(path, dpi=150)
-
-
-def _move_in(stage: Path, folder: Path) -> list[Path]:
-    """Move the new files into the folder, then remove those of ours that they did not replace."""
-    new = {path.name: [_checksum(path)] for path in sorted(stage.iterdir())}
-    old = _read_ledger(folder)
-    both = {name: old.get(name, []) + new.get(name, []) for name in old | new}
-    encoding.write_atomically(folder / _LEDGER, json.dumps(both))  # in case we are killed midway
-    for name in new:
-        os.replace(stage / name, folder / name)
-    for path in list(folder.iterdir()):
-        stale = path.name in old and path.name not in new
-        if stale and path.is_file() and _checksum(path) in old[path.name]:
-            path.unlink()
-    encoding.write_atomically(folder / _LEDGER, json.dumps(new))
-    return [folder / name for name in new]
-
-
-def _read_ledger(folder: Path) -> dict[str, list[str]]:
-    try:
-        data = read_json(folder / _LEDGER)
-    except InputError:
-        return {}
-    entries = data.items() if isinstance(data, dict) else ()
-    return {name: sums for name, sums in entries if isinstance(sums, list)}
-
-
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

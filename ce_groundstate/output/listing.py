@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from ..crystal.description import atom_counts
@@ -75,6 +75,17 @@ def listing(result: Result, formats: Sequence[str], near: Sequence[State] = ()) 
             files = {form: name + SUFFIXES[form] for form in _possible(state, formats)}
             items.append(Item(kind, name, state, files))
     return items
+
+
+def find_space_groups(items: Sequence[Item], is_late: Callable[[], bool]) -> int:
+    """Find them until it is late, since large cells take long. Say how many stay without."""
+    for n, item in enumerate(items):
+        if is_late():
+            # In place of the cached property, so that no table asks for it.
+            left = [vars(other.state) for other in items[n:]]
+            return sum(cache.setdefault("space_group", None) is None for cache in left)
+        _ = item.state.space_group
+    return 0
 
 
 def _file_label(state: State) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..crystal.units import PER_SITE, Unit, amounts_of
@@ -20,9 +21,17 @@ from .listing import Item, listing
 from .summary import summary
 
 
-def report(result: Result, formats: Sequence[str], unit: Unit = PER_SITE) -> dict[str, Any]:
-    """What ``--json`` prints, with null for whatever is not finite."""
-    items = listing(result, formats)
+def report(
+    result: Result,
+    formats: Sequence[str],
+    unit: Unit = PER_SITE,
+    written: set[str] | None = None,
+) -> dict[str, Any]:
+    """What ``--json`` prints, with null for whatever is not finite, and only files `written`."""
+    items = [
+        item if written is None or set(item.files.values()) <= written else replace(item, files={})
+        for item in listing(result, formats)
+    ]
     data: dict[str, Any] = {
         "proven": result.proven,
         "gap": finite(result.gap),

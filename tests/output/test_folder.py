@@ -1,7 +1,15 @@
 import csv
 import errno
 import os
+import shutil
+import signal
+import subprocess
+import sys
+import warnings
+from functools import partial
 from itertools import groupby
+from subprocess import PIPE
+from unittest import mock
 
 import ase.db
 import ase.io
@@ -10,8 +18,11 @@ from pymatgen.core import Composition, Structure
 
 import ce_groundstate as cg
 from ce_groundstate.adapters.structures.load import load_structure
+from ce_groundstate.output import folder as output
+from ce_groundstate.output import structure_files
 from tests.output import textbook
 from tests.output.textbook import alloy, cathode, chain, charged, hull_of
+from tests.reference import REPOSITORY
 
 EVERY_FORMAT = ("cif", "vasp", "atat", "extxyz", "pattern", "db")
 
@@ -96,8 +107,9 @@ def test_a_state_without_atoms_or_geometry_is_a_pattern(tmp_path):
         "state_01_LiVac.cif state_01_LiVac.vasp",
     ]
     hull_of(chain("A", "B", geometry=False)).write(tmp_path, formats=EVERY_FORMAT)
+    results = ["result.json", "result.previous.json"]
     patterns = ["state_00_A.txt", "state_01_AB.txt", "state_02_B.txt"]
-    assert visible(tmp_path) == ["ground_states.csv", "hull.png", "result.json", *patterns]
+    assert visible(tmp_path) == ["ground_states.csv", "hull.png", *results, *patterns]
     assert (tmp_path / "state_01_AB.txt").read_text().split("\n")[1:] == [
         "periods (i, j, k): (2, 0, 0) (0, 1, 0) (0, 0, 1)",
         "k = 0, sublattice 0, i = 0 to 1",
@@ -168,20 +180,167 @@ def test_names_stay_text(tmp_path):
     assert hull.model.energy(Structure.from_file(written[-1])) == pytest.approx(0.1)
 
 
-def test_a_failure_loses_nothing(tmp_path, monkeypatch):
-    before = {path: path.read_bytes() for path in textbook.in_supercell().write(tmp_path)[1:]}
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch:
-        patch.setattr("pathlib.Path.write_bytes", full)
-        with pytest.raises(cg.InputError, match=r"result\.json was written.*No space left"):
+def assert_unmixed(folder):
+    """Every file but the results is just what ``result.json`` gives, and a table has its files."""
+    expected = folder.parent / "expected"
+    shutil.rmtree(expected, ignore_errors=True)
+    cg.load_result(folder).write(expected, formats="vasp")
+    for name in visible(folder):
+        if not name.startswith("result."):
+            assert (folder / name).read_bytes() == (expected / name).read_bytes()
+        if name.endswith(".csv"):
+            assert {f for row in rows(folder / name) for f in row["files"].split()} <= {
+                *visible(folder)
+            }
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """They take most of the time."""
+    monkeypatch.setattr(output, "_draw", lambda result, path, _: path.write_text(repr(result)))
+
+
+@pytest.mark.parametrize(
+    ("fault", "raised", "cause"),
+    [
+        (OSError(errno.ENOSPC, "No space left on device"), cg.InputError, "No space left"),
+        (MemoryError(), cg.InputError, "the memory ran out"),
+        (KeyboardInterrupt(), KeyboardInterrupt, ""),
+    ],
+)
+def test_a_failure_loses_nothing(tmp_path, no_pictures, fault, raised, cause):
+    textbook.in_supercell().write(tmp_path)
+    earlier = (tmp_path / "result.json").read_bytes()
+    failing = mock.patch.object(structure_files, "file_text", side_effect=fault)
+    with failing, pytest.raises(raised, match=rf"result\.json was written.*{cause}"):
+        textbook.mixture().write(tmp_path)
+    assert visible(tmp_path) == ["result.json", "result.previous.json"]
+    assert (tmp_path / "result.previous.json").read_bytes() == earlier
+    cg.load_result(tmp_path).write(tmp_path)
+    whole = contents(tmp_path)
+    assert "orderings.csv" in whole
+    with failing, pytest.raises(raised):
+        cg.load_result(tmp_path).write(tmp_path)
+    assert contents(tmp_path) == whole
+
+
+def test_kill_9_at_any_step_mixes_and_loses_nothing(tmp_path, no_pictures):
+    """A copy of the folder before each change to it is what kill -9 would leave there."""
+    folder, copies = tmp_path / "out", []
+    old, new = textbook.in_supercell(), hull_of(cathode())
+    old.write(folder, formats="vasp")
+
+    def watched(function):
+        def call(*arguments, **keywords):
+            copies.append(shutil.copytree(folder, tmp_path / str(len(copies))))
+            return function(*arguments, **keywords)
+
+        return call
+
+    with mock.patch.multiple(os, replace=watched(os.replace), unlink=watched(os.unlink)):
+        new.write(folder, formats="vasp")
+    assert len(copies) > 10
+    for copy in copies:
+        assert_unmixed(copy)
+        staged = (copy / ".ce-groundstate-partial/result.json").exists()
+        with warnings.catch_warnings(action="ignore"):
+            old.write(copy, formats="vasp")
+        assert_unmixed(copy)
+        if staged:
+            assert new.question in [cg.load_result(p).question for p in copy.glob("result.*.json")]
+
+
+def test_a_signal_waits_for_the_exchange(tmp_path, no_pictures):
+    folder = tmp_path / "out"
+    textbook.in_supercell().write(folder)
+    replace = os.replace
+
+    def interrupted(source, target):
+        replace(source, target)
+        if target == folder / "result.json":
+            signal.raise_signal(signal.SIGINT)
+
+    with mock.patch.object(os, "replace", interrupted), pytest.raises(KeyboardInterrupt):
+        textbook.mixture().write(folder, formats="vasp")
+    assert len(rows(folder / "orderings.csv")) == 5
+    assert_unmixed(folder)
+
+
+def test_every_displaced_result_is_kept(tmp_path, no_pictures):
+    results = [textbook.in_supercell(), textbook.mixture(), hull_of(cathode()), hull_of(alloy())]
+    for result in results:
+        result.write(tmp_path, formats=())
+    names = ["result.previous.2.json", "result.previous.3.json", "result.previous.json", ""]
+    assert [cg.load_result(tmp_path / n).as_dict() for n in names] == [r.as_dict() for r in results]
+
+
+@pytest.mark.parametrize("question", [{}, {"supercell": [4, 2, 1], "composition": {"Li": 0.5}}])
+def test_a_worse_result_does_not_replace_a_proof(tmp_path, no_pictures, question):
+    search = partial(cg.find_ground_state if question else cg.find_hull, cathode(), workers=1)
+    weak, proof = search(time_limit=0, **question), search(**question)
+    assert proof.proven and not weak.proven
+    for result in (weak, search(time_limit=0, **question), proof):
+        result.write(tmp_path)
+    assert not list(tmp_path.glob("result.*.json"))
+    with pytest.warns(UserWarning, match="was better.*result.previous.json"):
+        weak.write(tmp_path)
+    assert cg.load_result(tmp_path / "result.previous.json").proven
+
+
+@pytest.mark.parametrize("name", ["result.json", "ground_states.csv", "hull.png"])
+def test_a_foreign_file_is_refused(tmp_path, name):
+    (tmp_path / name).write_text('{"mine": 1}')
+    with pytest.raises(cg.InputError, match=f"{name} is not a file of ce-groundstate's. Move it"):
+        textbook.mixture().write(tmp_path)
+    assert contents(tmp_path) == {name: b'{"mine": 1}'}
+
+
+def test_foreign_and_edited_files_survive(tmp_path, no_pictures):
+    hull_of(cathode()).write(tmp_path)
+    edited = ["ground_states.csv", "state_00_CoO2.cif", "state_02_LiCoO2.cif", "result.json"]
+    for name in [*edited, "result.previous.json"]:
+        (tmp_path / name).write_text(name)
+    with pytest.warns(UserWarning, match="kept as ground_states.edited.csv, state_00_CoO2.edited"):
+        textbook.mixture().write(tmp_path)
+    kept = {
+        "ground_states.edited.csv": "ground_states.csv",
+        "state_00_CoO2.edited.cif": "state_00_CoO2.cif",
+        "state_02_LiCoO2.cif": "state_02_LiCoO2.cif",
+        "result.previous.json": "result.previous.json",
+        "result.previous.2.json": "result.json",
+    }
+    assert {name: (tmp_path / name).read_text() for name in kept} == kept
+    assert len(rows(tmp_path / "ground_states.csv")) == 2
+
+
+def test_a_copy_without_the_hidden_files_is_still_ours(tmp_path, no_pictures):
+    textbook.mixture().write(tmp_path)
+    before = visible(tmp_path)
+    (tmp_path / ".ce-groundstate-files.json").unlink()
+    cg.load_result(tmp_path).write(tmp_path)
+    assert visible(tmp_path) == before
+
+
+def test_a_second_run_is_refused_until_the_first_is_dead(tmp_path, no_pictures):
+    code = f"""
+from ce_groundstate.output.folder_files import locked
+with locked({str(tmp_path)!r}):
+    print(flush=True)
+    input()
+"""
+    command = [sys.executable, "-c", code]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, cwd=REPOSITORY) as first:
+        first.stdout.readline()
+        with pytest.raises(cg.InputError, match="is in use by another run"):
             textbook.mixture().write(tmp_path)
-    assert all(path.read_bytes() == content for path, content in before.items())
-    written = cg.load_result(tmp_path).write(tmp_path)
-    assert visible(tmp_path) == sorted(path.name for path in written)
-    assert (tmp_path / "orderings.csv").exists()
+        first.kill()
+    assert not visible(tmp_path) and os.listdir(tmp_path)
+    textbook.mixture().write(tmp_path)
+    assert set(os.listdir(tmp_path)) == {*visible(tmp_path), ".ce-groundstate-files.json"}
 
 
 def test_bad_arguments_write_nothing(tmp_path):

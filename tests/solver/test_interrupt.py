@@ -5,12 +5,14 @@ import os
 import signal
 import threading
 import time
+from unittest import mock
 
 import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.solver import search
 from ce_groundstate.solver.runtime import resume, session
+from ce_groundstate.solver.runtime.warm_up import warm_up_supercell
 from ce_groundstate.solver.supercell.branching import Branching
 from tests.reference import REPOSITORY, slow
 from tests.solver.long_runs import frustrated, points, python, staircase, staircase_hull, wait_until
@@ -65,6 +67,16 @@ def test_a_step_that_cannot_stop_is_left_behind(monkeypatch):
     release.set()
     assert time.monotonic() - start < SANE
     assert result.interrupted and not result.proven and result.energy < 0
+
+
+@pytest.mark.parametrize("fault", [MemoryError(), RuntimeError("can't start new thread")])
+@pytest.mark.parametrize("step", ["relax", "branch"])
+def test_a_supercell_that_runs_out_of_memory(monkeypatch, step, fault):
+    warm_up_supercell()
+    monkeypatch.setattr(Branching, step, mock.Mock(side_effect=fault))
+    with pytest.warns(UserWarning, match="The memory ran out"):
+        result = cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1)
+    assert result.interrupted and not result.proven and result.energy < 0 and cg.verify(result)
 
 
 @pytest.fixture

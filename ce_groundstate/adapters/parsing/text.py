@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import json
 import lzma
 import math
@@ -100,6 +101,12 @@ def find_file(folder: Path, name: str) -> Path | None:
     if len(copies) > 1:
         raise InputError(f"{copies[0]} and {copies[1]} may differ. Keep only one of them there.")
     return copies[0] if copies else None
+
+
+def unused_path(path: Path) -> Path:
+    """The path if nothing is there, or else the first free one of ``name.2.txt`` and so on."""
+    numbered = (path.with_suffix(f".{n}{path.suffix}") for n in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))
 
 
 def plain_name(path: Path) -> str:

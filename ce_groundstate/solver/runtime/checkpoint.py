@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import math
 import time
@@ -18,6 +19,7 @@ from ...exceptions import InputError
 from ...lower.method import WarmStart
 from ...lower.registry import METHODS
 from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import Lattice
 from ...model.ordering import Ordering
 from ...model.question import Question
 from ...proof.certificate import Certificate
@@ -122,6 +124,12 @@ class Checkpoint:
             )
 
 
+def checkpoint_file(path: Path, lattice: Lattice) -> Path:
+    """The path itself, or if that is a folder, its checkpoint for this lattice."""
+    name = f"checkpoint-{hashlib.sha256(repr(lattice).encode()).hexdigest()[:10]}.json"
+    return path / name if path.is_dir() else path
+
+
 class CheckpointFile:
     """Keeps a file, if there is one, up to date with a search."""
 
@@ -130,24 +138,37 @@ class CheckpointFile:
         self._due = math.inf
         self._failing = False
 
-    def begin(self, checkpoint: Checkpoint) -> None:
-        """Write it for the first time. Failure is an error here, where no work is lost by it."""
+    def create(self, checkpoint: Checkpoint) -> None:
+        """Make the file if there is none, so that a bad path shows before a long wait."""
         if self._path:
+            path = checkpoint_file(self._path, checkpoint.model.lattice)
+            if not path.exists():
+                checkpoint.write(path)
+
+    def begin(self, checkpoint: Checkpoint) -> None:
+        """Write all that was restored. Failure is an error here, where no work is lost by it."""
+        if self._path:
+            self._path = checkpoint_file(self._path, checkpoint.model.lattice)
             checkpoint.write(self._path)
             self._due = time.monotonic() + _FIRST_SAVE * _SAVE_EVERY
 
     def save(self, checkpoint: Callable[[], Checkpoint], now: bool = False) -> None:
         """Write it if that is due. Failure is a warning, since the search is worth more."""
         start = time.monotonic()
-        if self._path is None or not (now or start >= self._due):
+        begun = self._due < math.inf  # until then, the file may hold more than the search does
+        if self._path is None or not begun or not (now or start >= self._due):
             return
         try:
             checkpoint().write(self._path)
             self._failing = False
             _log.info("Saved the checkpoint %s", self._path)
-        except (InputError, OSError) as error:
+        except (InputError, OSError, MemoryError) as error:
+            if isinstance(error, MemoryError):
+                cause = f"There is no memory to write {self._path}."
+            else:
+                cause = str(error)
             if not self._failing:
-                warnings.warn(f"{error} The search goes on, and will try again.", stacklevel=2)
+                warnings.warn(f"{cause} The search goes on, and will try again.", stacklevel=2)
             self._failing = True
         self._due = start + max(_SAVE_EVERY, _WRITES_APART * (time.monotonic() - start))
 

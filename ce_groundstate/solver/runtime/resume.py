@@ -3,32 +3,90 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
 from os import PathLike
 from os.path import expanduser
 from pathlib import Path
 
-from ...adapters.parsing.text import read_json
+from ...adapters.parsing.text import read_json, unused_path
 from ...budget import Budget
-from ...exceptions import InputError
+from ...exceptions import InputError, VerificationError
 from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
 from ...results.ground_state import GroundState
 from ...results.result import Result
+from ...results.verification import verify
 from ..checking import checked_bound
 from ..lattice.finite_range import has_lower_bound, same_energies
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, checkpoint_file
+
+_VERIFY_SECONDS = 1e6  # a saved proof is checked however long that takes
+
+
+@dataclass(frozen=True)
+class Rerun(PathLike[str]):
+    """An output folder to resume. Only its results for the same model and question are used.
+
+    Attributes
+    ----------
+    results
+        The files of all the results that it keeps.
+    finished
+        The one of those that this very command wrote, if any.
+    resume
+        What the user gave to resume as well.
+    """
+
+    folder: Path
+    results: Sequence[Path]
+    finished: Path | None
+    resume: str | None
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    def left_for(self, start: Checkpoint) -> Iterator[Checkpoint]:
+        """What there is to go on from. Raises `AlreadyProven` if there is nothing left to do."""
+        for path in self.results:
+            try:
+                result = file.load_result(path)
+            except InputError:
+                continue
+            if (result.model, result.question) != (start.model, start.question):
+                continue
+            listed = isinstance(result, GroundState) and result.single_orderings
+            cut_short = result.interrupted and listed  # a list that the proof does not cover
+            if path == self.finished and result.proven and not cut_short:
+                with suppress(VerificationError):
+                    verify(path, time_limit=_VERIFY_SECONDS)
+                    raise AlreadyProven(result)
+            yield _left_by(result)
+
+
+class AlreadyProven(Exception):
+    """Ends a `Rerun` whose folder holds the answer, which has been checked again."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
 
 
 def read_earlier(
     model: Hamiltonian,
     resume: Result | Checkpoint | str | PathLike[str] | None,
     checkpoint: Path | None,
-) -> list[Checkpoint]:
+) -> list[Checkpoint | Rerun]:
     """What there is to go on from."""
+    if isinstance(resume, Rerun):
+        return [resume, *read_earlier(model, resume.resume, checkpoint)]
+    if checkpoint and checkpoint.is_dir():
+        checkpoint = checkpoint_file(checkpoint, model.lattice)
+        _move_if_unusable(checkpoint, model)
     found = {}
     if isinstance(resume, Checkpoint):
         found["The search to resume"] = resume
@@ -52,6 +110,17 @@ def read_earlier(
     return list(found.values())
 
 
+def _move_if_unusable(path: Path, model: Hamiltonian) -> None:
+    """The user did not name a folder's own checkpoint, so it must not stop the search."""
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # the search will warn
+        saved = Checkpoint.from_dict(read_json(path), str(path))
+        if saved.model.lattice.has_sites_of(model.lattice):
+            return
+    if path.exists():
+        aside = path.rename(unused_path(path.with_suffix(".unusable")))
+        warnings.warn(f"{path} cannot be used, and is now {aside.name}.", stacklevel=2)
+
+
 def _left_by(result: Result) -> Checkpoint:
     """A result from a file may have lost states to an edit, so its cells are searched again."""
     if isinstance(result.search_state, dict):  # from a pickle
@@ -64,10 +133,13 @@ def _left_by(result: Result) -> Checkpoint:
     return Checkpoint(result.model, result.question, None, orderings, result.certificates)
 
 
-def restored(start: Checkpoint, earlier: list[Checkpoint], budget: Budget) -> Checkpoint:
+def restored(
+    start: Checkpoint, earlier: Sequence[Checkpoint | Rerun], budget: Budget
+) -> Checkpoint:
     """`start` with all that holds for its model and question, and every certificate checked."""
     model, question = start.model, start.question
-    for saved in earlier:
+    sources = (each.left_for(start) if isinstance(each, Rerun) else [each] for each in earlier)
+    for saved in list(chain.from_iterable(sources)):
         start = start.adding(saved.orderings)
         if not same_energies(saved.model, model):  # a refit, of which only hints are of use
             inherited = tuple(s._replace(start=s.start.inherited()) for s in saved.warm_starts)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-import signal
-import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
@@ -14,10 +13,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
-from ...budget import Budget, OutOfTime, available_cores
+from ...budget import Budget, OutOfTime, available_cores, is_out_of_memory
 from ..options import Options
 from .checkpoint import Checkpoint, CheckpointFile
 from .progress import ProgressBar
+from .stopping import spare_memory, stop_on_signals
 from .warm_up import linear_algebra, warm_up
 from .workers import GRACE_SECONDS, Workers, in_background
 
@@ -42,13 +42,17 @@ class Session:
     ----------
     budget
         The whole time limit. It exists inside `running`.
+    out_of_memory
+        Whether that is what ended the search.
     """
 
     def __init__(self, options: Options, snapshot: Callable[[], Checkpoint]) -> None:
         self.options = options
         self.workers = Workers(int(options.workers or available_cores()), options.executor)
         self.file = CheckpointFile(options.checkpoint_path)
+        self.out_of_memory = False
         self._snapshot = snapshot
+        self._spare: object = None
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -59,14 +63,39 @@ class Session:
         self.budget = Budget(options.time_limit, self.workers.count, options.executor)
         self._bar = ProgressBar(options.time_limit, options.progress)
         try:
-            with _stop_on_signals(self.budget), linear_algebra().limit(limits=1):
+            with stop_on_signals(self.budget), linear_algebra().limit(limits=1):
                 yield
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) or is_out_of_memory(error):
+                self.file.save(self._snapshot, now=True)
+            raise
         finally:
             self.workers.close()
             self._bar.close()
         if self.budget.cancelled:
-            message = "Interrupted. This result holds the best bounds so far."
+            cause = "The memory ran out" if self.out_of_memory else "Interrupted"
+            remedy = " Use more memory or fewer workers." if self.out_of_memory else ""
+            message = f"{cause}. This result holds the best bounds so far.{remedy}"
             warnings.warn(message, stacklevel=_CALLER)
+
+    @contextmanager
+    def within_memory(self) -> Iterator[None]:
+        """If the memory runs out in this step, end it and the search, as a signal would."""
+        outermost = self._spare is None
+        if outermost and not self.out_of_memory:
+            self._spare = spare_memory()
+        try:
+            yield
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            self._spare = None
+            traceback.clear_frames(error.__traceback__)  # they hold the step's arrays
+            self.out_of_memory = True
+            self.budget.cancel()
+        finally:
+            if outermost:
+                self._spare = None
 
     def report(self, text: str) -> None:
         """Update the progress bar, and save the checkpoint if that is due."""
@@ -76,12 +105,14 @@ class Session:
     def attend(self, activity: str, work: Callable[[], Value]) -> Value:
         """Do one long step on another thread, so that no kernel can hold up a signal.
 
-        Raises `OutOfTime` if the budget is spent and the step does not end with it.
+        Raises `OutOfTime` if the step outlasts the budget, or the memory runs out.
         """
         self.budget.check()
         _log.debug("Now %s", activity)
         report = partial(self.report, activity)
-        return _wait_for(work, report, lambda: not self.budget.remaining, GRACE_SECONDS)
+        with self.within_memory():
+            return _wait_for(work, report, lambda: not self.budget.remaining, GRACE_SECONDS)
+        raise OutOfTime
 
     def recheck(self, work: Callable[[Budget], Value]) -> Value:
         """Check what was saved, however long that takes.
@@ -89,6 +120,8 @@ class Session:
         A result without the saved bounds might be written over the one that has them. So the time
         limit does not cut this short, and a signal that does leaves no result.
         """
+        if self.options.resume is not None:
+            self.file.create(self._snapshot())
         unlimited = Budget(math.inf, self.budget.workers, self.budget.executor)
         try:
             return _wait_for(
@@ -118,28 +151,3 @@ def _wait_for(
             raise OutOfTime
         report()
     return future.result()
-
-
-@contextmanager
-def _stop_on_signals(budget: Budget) -> Iterator[None]:
-    """Let Ctrl-C, a Jupyter interrupt or SIGTERM spend the budget. A second one acts as usual."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    before = {number: h for number, h in before.items() if h not in (None, signal.SIG_IGN)}
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-    def stop(*_: object) -> None:
-        budget.cancel()
-        restore()
-
-    for number in before:
-        signal.signal(number, stop)
-    try:
-        yield
-    finally:
-        restore()

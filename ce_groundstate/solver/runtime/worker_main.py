@@ -13,6 +13,8 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
 from ... import __version__
@@ -29,6 +31,8 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.argv[1:] != [__version__, PACKAGE_ROOT]:
         sys.exit("The search is running another copy of this package.")
+    with suppress(OSError):  # if Linux must kill for memory, let it spare the search itself
+        Path("/proc/self/oom_score_adj").write_text("1000")
     incoming, outgoing = _private_pipes()
     jobs: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
     kernels_compiled = threading.Event()

@@ -103,7 +103,7 @@ class SupercellStrategy:
 
     def solve(self) -> None:
         """Improve the orderings and `bounds`, until they meet or the budget is spent."""
-        with suppress(OutOfTime):
+        with suppress(OutOfTime), self._session.within_memory():
             if not self._is_proven():
                 self._converge()
 
