@@ -156,6 +156,8 @@ def _is_as_good(new: Result, old: Result) -> bool:
     singles = [r.orderings if isinstance(r, GroundState) else () for r in (new, old)]
     if not lower(*([state.energy for state in states] for states in singles)):
         return False
+    if new.complete_up_to < old.complete_up_to and not (new.proven and new.question.ranked):
+        return False
     if new.proven or old.proven:
         return new.proven
     if isinstance(new, Hull):
