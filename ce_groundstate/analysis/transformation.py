@@ -14,8 +14,10 @@ import numpy as np
 from pymatgen.core import Structure
 from pymatgen.transformations.transformation_abc import AbstractTransformation
 
+from ..adapters.disorder.site_sets import by_occupancy, pooling
 from ..adapters.load import load
 from ..crystal.occupancies import Occupancies, read_occupancies
+from ..crystal.structures import NAME_PROPERTY
 from ..exceptions import InputError
 from ..model.equivalence import canonical
 from ..model.lattice import IDENTITY, Matrix
@@ -128,20 +130,28 @@ class GroundStateTransformation(SavedTransformation):
         count = int(return_ranked_list) or 1
         uneven = bool(wanted.uneven())
         confined = [] if structure.is_ordered else wanted.confined()
+        shared = wanted.shared()
+        notes = pooling(structure, by_occupancy(structure))
+        if names := ", ".join(
+            str(key) for key in structure.site_properties if key != NAME_PROPERTY
+        ):
+            notes.append(f"The orderings do not keep the site properties {names}.")
         if self.keep_cell:
-            by_site = uneven or bool(confined)
+            by_site = bool(shared or confined)
             states = [self._in_cell(wanted, wanted.supercell, by_site, self.time_limit)]
         elif uneven:
             states = self._in_multiples(wanted)[:count]
         else:
             states = self._in_any_cell(wanted, count)
-            if confined:
-                warnings.warn(
-                    f"Only the overall composition was fixed, so {', '.join(confined)} may be on "
-                    "sites where the structure has none. To prevent that, give a supercell and "
-                    "keep_cell=True.",
-                    stacklevel=2,
+            if confined or shared:
+                where = "be on sites where the structure has none"
+                notes.append(
+                    f"Only the overall composition was fixed, so {', '.join(confined or shared)} "
+                    f"may {where if confined else 'move from one set of sites to another'}. To "
+                    "prevent that, give a supercell and keep_cell=True."
                 )
+        if notes:
+            warnings.warn(" ".join(notes), stacklevel=2)
         ranked = [
             {
                 "structure": state.structure,
@@ -192,8 +202,9 @@ class GroundStateTransformation(SavedTransformation):
         most = fewest if self.max_sites is None else self.max_sites // wanted.size
         if most < fewest:
             raise InputError(
-                f"The occupancies need a cell of {fewest * wanted.size} active sites, and "
-                f"max_sites is {self.max_sites}. Raise it, or give simpler occupancies."
+                f"In multiples of the structure's cell, the occupancies need a cell of "
+                f"{fewest * wanted.size} active sites, and max_sites is {self.max_sites}. Raise "
+                "it, or give a smaller cell or simpler occupancies."
             )
         cells = [
             cell

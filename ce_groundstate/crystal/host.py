@@ -13,11 +13,13 @@ from ..model.ordering import cell_count, site_index
 from .atoms import Kind, kind_of, possible_names
 from .mapping import checked_fit
 from .site_matching import Fit, Search
-from .species import may_be_vacant, name_of, occupancies
+from .species import may_be_vacant, name_of, occupancies, pymatgen_species, symbol_of
 from .structures import NAME_PROPERTY
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
+
+    from .species import AnySpecies
 
 
 class HostSites(NamedTuple):
@@ -86,6 +88,16 @@ def read_host(
     return HostSites(fit.supercell, kept, _own_vectors(host, search, fit), origins)
 
 
+def model_names(lattice: Lattice, species: AnySpecies, label: str | None = None) -> list[str]:
+    """The model's species that an atom may be given back as. No isotope stands for another."""
+    known = pymatgen_species(lattice)
+    return [
+        name
+        for name in possible_names(lattice, kind_of(species, label))
+        if name == label or species.symbol != "H" or symbol_of(known[name]) == symbol_of(species)
+    ]
+
+
 def _label(site: PeriodicSite) -> str | None:
     """The name that tells Fe_up from Fe_down. It cannot speak for several species."""
     return site.properties.get(NAME_PROPERTY) if len(site.species) == 1 else None
@@ -97,11 +109,11 @@ def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite) -> list[frozenset[
     for species in site.species:
         if name_of(species) == VACANCY:
             listed[VACANCY] = {VACANCY}
-        elif names := possible_names(lattice, kind_of(species, _label(site))):
-            listed[str(species)] = set(names)
+        elif names := model_names(lattice, species, _label(site)):
+            listed[name_of(species)] = set(names)
         else:
             raise InputError(
-                f"The host has {species}, which is none of the model's species "
+                f"The host has {name_of(species)}, which is none of the model's species "
                 f"({', '.join(lattice.atom_names)}). Check that it belongs to this model."
             )
     if may_be_vacant(site):

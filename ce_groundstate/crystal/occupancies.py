@@ -18,9 +18,9 @@ from ..model.geometry import cartesian
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, site_index, sites_of
-from .atoms import Kind, possible_names
+from .host import model_names
 from .mapping import fit_structure
-from .species import EXACT, occupancies
+from .species import EXACT, name_of, occupancies
 
 _FEWEST_DECIMALS, _MOST_DECIMALS = 2, 5  # 0.3 stands for 0.30, not for a rounded 1/3
 
@@ -75,6 +75,10 @@ class Occupancies:
             for name in self.composition
             if len({s.shares[name] for s in self.sets if name in s.shares}) > 1
         ]
+
+    def shared(self) -> list[str]:
+        """The species that are on more than one set."""
+        return [name for name in self.composition if sum(name in s.shares for s in self.sets) > 1]
 
     def confined(self) -> list[str]:
         """The species that the structure holds, but not on all the sites that allow them."""
@@ -175,7 +179,8 @@ def _exact_shares(
         cause = f"are no whole numbers of atoms on their {sites} site{'s' * (sites > 1)}"
         remedy = "Give a larger supercell, or leave keep_cell out"
     else:
-        cause, remedy = "fit no cell that can be searched", "Give simple fractions"
+        cause = f"are near no fractions of up to {_LARGEST_DENOMINATOR} sites that fit"
+        remedy = "Give simple fractions"
     raise InputError(f"The occupancies {_listed(given)} {cause}. {remedy}.")
 
 
@@ -192,16 +197,11 @@ def _listed(shares: Mapping[str, float | Fraction]) -> str:
     return ", ".join(f"{name} {share}" for name, share in shares.items())
 
 
-def _names(lattice: Lattice, species: Any) -> list[str]:
-    charge, spin = getattr(species, "oxi_state", None), getattr(species, "spin", None)
-    return possible_names(lattice, Kind(species.symbol, charge, spin))
-
-
 def _most_telling(lattice: Lattice, site: PeriodicSite) -> Any:
     """The species of a site that the fewest sublattices allow. A vacancy only if it is alone."""
 
     def sublattices(species: Any) -> float:
-        names = set(_names(lattice, species))
+        names = set(model_names(lattice, species))
         return sum(bool(names.intersection(allowed)) for allowed in lattice.species)
 
     return min(occupancies(site) or site.species, key=sublattices)
@@ -211,10 +211,10 @@ def _by_name(lattice: Lattice, site: PeriodicSite) -> dict[str, float]:
     """A site's occupancies by the model's names, without the vacancy."""
     shares: dict[str, float] = defaultdict(float)
     for species, amount in occupancies(site).items():
-        names = _names(lattice, species)
+        names = model_names(lattice, species)
         if not names:
             raise InputError(
-                f"The structure has {species}, which is none of the model's species "
+                f"The structure has {name_of(species)}, which is none of the model's species "
                 f"({', '.join(lattice.names)}). Check that it belongs to this model."
             )
         if len(names) > 1 and set(names) & set(lattice.names):

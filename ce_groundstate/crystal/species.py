@@ -28,6 +28,7 @@ _ROUNDED_SUM = 0.01  # several occupancies may fall this far short of 1: three t
 # A symbol, then a label (Ti_sv, O1), a moment (Fe+2) or an oxidation state (Ni3+, Fe2+,spin=4).
 _ELEMENT = re.compile(r"([A-Z][a-z]?)\d*(?:[_.,+\-].*)?")
 _CHARGED = re.compile(r"([A-Za-z_]+)\d*\.?\d*[+-](?:,.*)?")
+_ISOTOPE = re.compile(r"[DT](?![A-Za-z])")
 _TAG = re.compile(r",site=\d+")
 _SPIN = re.compile(r",spin=(?:np\.\w+\()?(-?\d+\.?\d*)\)?$")  # pymatgen writes the spin's repr
 
@@ -86,7 +87,11 @@ def pymatgen_species(lattice: Lattice) -> dict[str, AnySpecies]:
         written = _CHARGED.fullmatch(name)
         state = float(lattice.charge(name))
         charged = bool(written or state)
-        spin = float(match[1]) if (match := _SPIN.search(name)) else None
+        spin = None
+        if match := _SPIN.search(name):  # pymatgen's hash tells a spin of 4 from one of 4.0
+            spin = float(match[1]) if "." in match[1] else int(match[1])
+        if element == "H" and _ISOTOPE.match(name):
+            element = name[0]
         if element is None:
             symbol = written[1] if written else name
             while any(Element.is_valid_symbol(symbol[:n].title()) for n in (1, 2)):
@@ -116,10 +121,18 @@ def without_tags(lattice: Lattice) -> Lattice:
     )
 
 
+def symbol_of(species: AnySpecies) -> str:
+    """A species' symbol, which is D or T for those isotopes. pymatgen's own is H for both."""
+    name = getattr(species, "name", None)
+    return name if name in ("D", "T") else species.symbol
+
+
 def name_of(species: AnySpecies) -> str:
     """Our name for a pymatgen or smol species on its own. It may round the oxidation state."""
-    from pymatgen.core import DummySpecies
+    from pymatgen.core import DummySpecies, Element
 
+    if isinstance(species, Element):
+        return symbol_of(species)
     if isinstance(species, DummySpecies):
         if type(species).__name__ == "Vacancy" or (species.symbol == "X" and not species.oxi_state):
             return VACANCY

@@ -15,8 +15,8 @@ from pymatgen.core import IStructure, Structure
 from ..adapters.disorder.charges import with_charges
 from ..adapters.disorder.counts import Rounding
 from ..adapters.disorder.problem import Problem, coulomb_problem, fit_problem
-from ..adapters.disorder.site_sets import crystallographic_sites, is_mixed
-from ..adapters.disorder.split_sites import find_clashes, overlaps, with_penalties
+from ..adapters.disorder.site_sets import crystallographic_sites, is_mixed, pooling
+from ..adapters.disorder.split_sites import find_clashes, overlaps, split_site_rule, with_penalties
 from ..adapters.load import load
 from ..adapters.model import Model
 from ..adapters.structures.cif import NOTES
@@ -35,6 +35,8 @@ from .search import Search
 
 SYMPREC = 1e-3
 """Angstrom. Four decimals of a fractional coordinate are within this in most cells."""
+
+_KEEP_APART = "To keep them apart, give each kind its own label, in a cell with two or more of it."
 
 
 def order(
@@ -76,8 +78,9 @@ def order(
     model
         A fit to rank by, in place of the Coulomb energy: anything that `load` takes.
     min_distance
-        Two partly vacant sites that are closer than this, in angstrom, are never both filled. By
-        default it is 0.6 of the sum of the atoms' covalent radii, and 0 with a `model`.
+        Orderings are left out, of the list and of its proof, if two atoms on partly vacant sites
+        are closer than this, in angstrom. By default it is 0.6 of the sum of those two atoms'
+        covalent radii, and 0 with a `model`.
     symprec
         Atoms are moved by up to about this many angstrom to make the crystal's symmetry exact.
 
@@ -107,7 +110,12 @@ def order(
         source = f"{fsdecode(structure)}: "
         structure = load_structure(structure)
     try:
-        check_disordered(structure)
+        check_structure(structure)
+        if not any(map(is_mixed, structure)):
+            raise InputError(
+                "No site is shared or partly occupied, so there is nothing to order. Give some "
+                'sites partial occupancies, such as {"Li": 0.5}.'
+            )
         notes = list(structure.properties.get(NOTES, ()))
         if names := ", ".join(map(str, structure.site_properties)):
             notes.append(f"The orderings do not keep the site properties {names}.")
@@ -117,28 +125,28 @@ def order(
         if fit is None:
             structure, guesses = with_charges(structure, charges, copies)
             notes += guesses + overlaps(structure)
-            problem = coulomb_problem(structure, crystallographic_sites(structure, copies), symprec)
+        groups = crystallographic_sites(structure, copies)
+        notes += pooling(structure, groups, _KEEP_APART)
+        if fit is None:
+            problem = coulomb_problem(structure, groups, symprec)
         else:
             require_geometry(fit)
-            problem = fit_problem(fit, structure, crystallographic_sites(structure, copies))
+            problem = fit_problem(fit, structure, groups)
             min_distance = min_distance or 0
         return rank(problem, supercell, count, min_distance, options, notes, fit is None)
     except InputError as error:
         raise InputError(f"{source}{error}") from None
 
 
-def check_disordered(structure: object) -> None:
-    """Raise `InputError` unless this is a structure with something to order."""
+def check_structure(structure: object) -> None:
+    """Raise `InputError` unless this is a pymatgen structure with sites."""
     if not isinstance(structure, IStructure):
         raise InputError(
             f"The structure is of type {type(structure).__name__}. Give a pymatgen Structure, "
             "which can hold partial occupancies, or the path of a CIF."
         )
-    if not any(map(is_mixed, structure)):
-        raise InputError(
-            "Every site is fully occupied by one species, so there is nothing to order. Give some "
-            'sites partial occupancies, such as {"Li": 0.5}.'
-        )
+    if not len(structure):
+        raise InputError("The structure has no sites. Check its source.")
 
 
 def rank(
@@ -150,7 +158,10 @@ def rank(
     notes: list[str],
     neutral: bool,
 ) -> Ranking:
-    """Round a problem's occupancies and search. If not `neutral`, it is so only where it can be."""
+    """Round a problem's occupancies and search.
+
+    If not `neutral`, the counts are made so only if some composition of the model is.
+    """
     if not isinstance(count, Integral) or not 1 <= count <= MOST_ORDERINGS:
         raise InputError(f"count is {count!r}. Give a whole number from 1 to {MOST_ORDERINGS}.")
     lattice = problem.model.lattice
@@ -166,26 +177,32 @@ def rank(
     rounding = Rounding(problem, clashes, neutral or bool(balance))
     counts, rounded = rounding.in_supercell(cell_count(cell)) if cell else rounding.in_any_cell()
     notes = [*notes, *problem.notes, *rounded]
+    rule = split_site_rule(lattice, clashes, min_distance)
     if clashes:
-        distances = sorted(clash.distance for clash in clashes)
-        span = " to ".join(dict.fromkeys(f"{d:.2f}" for d in (distances[0], distances[-1])))
-        notes.append(f"Sites {span} A apart count as split sites, and are never both filled.")
+        notes.append(
+            f"Split sites: the list, and its proof or gap, cover only the orderings with {rule}."
+        )
     needed = counts.cells * lattice.size
     if cell is None and needed > (options.max_sites or math.inf):
-        raise InputError(
+        cause = (
             f"The occupancies need a cell of {needed} active sites, and max_sites is "
             f"{options.max_sites}. Raise it, or give simpler occupancies."
         )
+        raise InputError(" ".join([*rounded, cause]))
 
+    if problem.exact and not rounding.is_neutral(counts):
+        balance = ()
     constraints = (*balance, *rounding.constraints(counts))
     potentials = (0.0,) * len(lattice.names)
-    question = Question(constraints, potentials, cell, options.tolerance, ranked=int(count))
+    question = Question(constraints, potentials, cell, float(options.tolerance), ranked=int(count))
     search = Search(model, question, options)
     fields = search.ranking(lambda ordering: not any(c.occurs_in(ordering) for c in clashes))
     if fields is None:
+        if not clashes:
+            raise InputError("No ordering was found. Give a supercell, or a longer time_limit.")
         raise InputError(
-            f"No ordering was found that keeps apart the sites {span} A from each other. Choose "
-            "another supercell, a smaller min_distance or a longer time_limit."
+            f"No ordering was found with {rule}. Give another supercell or a longer time_limit, "
+            "or give `order` a smaller min_distance."
         )
     fields["notes"] = (*notes, *fields.get("notes", ()))
     return Ranking(**fields, vectors=vectors)

@@ -113,3 +113,16 @@ def test_occupancies_that_cannot_be_kept():
     order = cg.GroundStateTransformation(cg.from_structure(host, {1: {("Ni", "Mn"): 1}}), **QUICK)
     with pytest.raises(cg.InputError, match=r"O 0\.9 on a site that the model always fills"):
         order.apply_transformation(host.replace(1, {"O": 0.9}))
+
+
+def test_a_species_with_one_occupancy_on_two_sets_keeps_both_counts():
+    sets = [{"Li": 0.5, "Na": 0.25}, {"Li": 0.5, "K": 0.25}]
+    host = Structure(np.diag([4, 4, 6]), sets, [[0, 0, 0], [0.5, 0.5, 0.5]])
+    model = cg.from_structure(host, {1: {("Li", "Li"): 0.1}})
+    keep = cg.GroundStateTransformation(model, keep_cell=True, workers=1)
+    ordered = keep.apply_transformation(host * (2, 2, 1))
+    heights = [round(site.z % 6) % 6 for site in ordered if site.specie.symbol == "Li"]
+    assert sorted(heights) == [0, 0, 3, 3]
+    free = cg.GroundStateTransformation(model, max_sites=8, time_limit=1, workers=1)
+    with pytest.warns(UserWarning, match="properties magmom.*Li may move from one set"):
+        free.apply_transformation(host.add_site_property("magmom", [0, 1]))

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from collections import Counter
 from fractions import Fraction
 from itertools import product
@@ -12,14 +13,12 @@ from monty.json import MontyDecoder
 from monty.serialization import loadfn
 from pymatgen.analysis.ewald import EwaldSummation
 from pymatgen.analysis.structure_matcher import StructureMatcher
-from pymatgen.core import Composition, Lattice, Species, Structure
+from pymatgen.core import Composition, DummySpecies, Lattice, Species, Structure
 from pymatgen.io.cif import CifWriter
-from pymatgen.transformations.standard_transformations import (
-    OrderDisorderedStructureTransformation,
-)
 from sympy.utilities.iterables import multiset_permutations
 
 import ce_groundstate as cg
+from ce_groundstate.adapters.disorder.split_sites import find_clashes
 from ce_groundstate.cli import main
 from tests.reference import REFERENCE, REPOSITORY, needs_reference
 
@@ -282,8 +281,11 @@ def test_the_command_orders_a_cif(tmp_path, capsys):
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"count": 0}, "count is 0"),
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"supercell": (20, 20, 20)}, "over the limit"),
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"max_sites": 1}, "need a cell of 2"),
-        (Structure(FCC, [{"Ne": 0.5, "Ar": 0.5}], [[0, 0, 0]]), {}, "has no guess"),
+        (Structure(FCC, [{"Ne": 0.5, "Ar": 0.5}], [[0, 0, 0]]), {}, "no guess was found"),
         (Structure(SKEW, [{"Na+": 0.7}, {"Cl-": 0.7}], [[0] * 3, [0.1, 0, 0]]), {}, "too close"),
+        (rock_salt({DummySpecies("Q1", 4): 0.5}), {}, "symbol of letters"),
+        (rock_salt({"Li+": 0.5}), {"charges": {"Li": 1e30}}, "is no ion"),
+        (Structure(FCC, [], []), {}, "no sites"),
         ("no such.cif", {}, "no such.cif"),
         (3, {}, "type int"),
     ],
@@ -293,21 +295,114 @@ def test_bad_input_is_named(structure, options, message):
         cg.order(structure, time_limit=1, **options)
 
 
-def test_the_transformation_agrees_with_pymatgen_s():
-    structure = two_sites().add_site_property("magmom", [1, 2, 3]) * (1, 2, 2)
-    theirs = OrderDisorderedStructureTransformation().apply_transformation(structure, 16)
-    transformation = pickle.loads(pickle.dumps(cg.CoulombOrderTransformation(algo=2)))
-    ours = transformation.apply_transformation(structure, return_ranked_list=16)
-    for key in ("energy", "energy_above_minimum"):
-        distinct = np.unique(np.round([entry[key] for entry in theirs], 5))
-        assert [entry[key] for entry in ours] == pytest.approx(distinct, abs=2e-5)
-    assert ours[0]["structure"].matches(theirs[0]["structure"]) and ours[0]["proven"]
-    assert sorted(ours[0]["structure"].site_properties["magmom"]) == [1, 2, 2, 2, 3, 3, 3, 3]
-    assert transformation.lowest_energy_structure == transformation.apply_transformation(structure)
-    with pytest.raises(ValueError, match="no whole number"):
-        transformation.apply_transformation(two_sites() * (1, 1, 2))
-    plain = cg.CoulombOrderTransformation(no_oxi_states=True).apply_transformation(structure)
-    assert plain.formula == "Li4 Cl4" and not hasattr(plain[0].specie, "_oxi_state")
+def two_lithium_sites(labels):
+    """P4/mmm, with Li at 0.5 on two sites that no symmetry relates."""
+    places = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0]]
+    species = [{"Li+": 0.5}] * 2 + [Species("Cl", -0.5)] * 2
+    return Structure(Lattice.tetragonal(4, 5), species, places, labels=labels)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        None,
+        [None, None, "Cl1", "Cl1"],
+        ["Li1", None, "Cl1", "Cl1"],
+        ["Li", "Li", "Cl", "Cl"],
+        ["Li:0.500", "Li:0.500", "Cl1", "Cl1"],
+    ],
+)
+def test_sites_without_labels_of_their_own_are_told_apart_by_symmetry(labels):
+    result = cg.order(two_lithium_sites(labels), supercell=(2, 2, 1), workers=1)
+    assert result.orderings[0].total_energy == pytest.approx(-24.588963, abs=1e-6)
+    assert not result.notes
+
+
+def test_a_supercell_s_shape_does_not_split_a_site():
+    places = [[0.5, 0, 0], [0, 0.5, 0], [0, 0, 0]]
+    square = Structure(Lattice.tetragonal(4, 5), [{"Li+": 0.5}] * 2 + ["Cl-"], places)
+    given = cg.order(square * (4, 1, 1), supercell=(1, 1, 1), count=99, workers=1)
+    asked = cg.order(square, supercell=(4, 1, 1), count=99, workers=1)
+    assert len(given.orderings) == len(asked.orderings) and not given.notes
+
+
+@pytest.mark.parametrize(
+    ("structure", "supercell"),
+    [
+        (two_lithium_sites(["Li1", "Li1", "Cl1", "Cl1"]), (2, 2, 1)),
+        (two_lithium_sites(None), (3, 1, 1)),
+        (two_lithium_sites(None).translate_sites([0], [0.02, 0.05, 0.03]), (2, 2, 1)),
+    ],
+    ids=["one label", "no whole atoms", "triclinic"],
+)
+def test_pooled_sites_get_a_note(structure, supercell):
+    (note,) = cg.order(structure, supercell=supercell, workers=1).notes
+    assert "pooled" in note and "Li+ on 2 sites of 2 kinds" in note
+
+
+def test_the_split_site_note_names_the_barred_species():
+    shared = {"Li+": 0.75, "K+": 0.125}
+    places = [[0, 0, 0], [0.3, 0, 0], [0.65, 0.5, 0.5]]
+    crystal = Structure(np.diag([6, 5, 5]), [shared, shared, Species("O", -1.75)], places)
+    result = cg.order(crystal, supercell=(1, 2, 2), count=5, workers=1)
+    (note,) = result.notes
+    assert "its proof or gap, cover only" in note and "no Li+ and Li+" not in note
+    limits = re.findall(r"no (\S+) and (\S+) closer than ([\d.]+) A", note)
+    assert limits == [("K+", "K+", "2.436"), ("K+", "Li+", "1.986")]
+    for state in result.orderings:
+        names = np.array(list(map(str, state.structure.species)))
+        apart = state.structure.distance_matrix + 99 * np.eye(len(names))
+        assert apart.min() == pytest.approx(1.8) and apart[names == "K+"].min() > 2.436
+
+
+@pytest.mark.parametrize("length", [2.7, 3.0, 3.3])
+@pytest.mark.parametrize("excess", [-1e-6, 0, 1e-6, 5e-5, 1e-3])
+def test_equal_distances_are_barred_alike(length, excess):
+    net = Structure(Lattice.hexagonal(length, 6), [{"Li": 0.5}], [[0, 0, 0]]) * (3, 2, 1)
+    sites = cg.from_structure(net, {1: 0.1}).lattice
+    barred = len(find_clashes(sites, length + excess)) / sites.size
+    assert barred in ({0, 3} if excess == 5e-5 else {3} if excess > 1e-4 else {0})
+
+
+def test_isotopes_stay_what_they_are():
+    hydride = Structure(FCC, [{"H": 0.25, "D": 0.5, "T": 0.25}, "Li"], [[0, 0, 0], [0.5] * 3])
+    fit = cg.from_structure(hydride, {1: {("D", "D"): 0.1}})
+    for options in ({}, {"charges": {"H": -1, "D": -1, "Li": 1}}, {"model": fit}):
+        result = cg.order(hydride, supercell=(2, 2, 1), workers=1, **options)
+        again = pickle.loads(pickle.dumps(result))
+        assert Counter(k.name for k in again.structure.species) == dict(Li=4, H=1, D=2, T=1)
+    ordered = cg.GroundStateTransformation(fit, keep_cell=True, workers=1).apply_transformation(
+        hydride * (2, 2, 1)
+    )
+    assert Counter(k.name for k in ordered.species) == dict(Li=4, H=1, D=2, T=1)
+
+    light, heavy = (Structure(FCC, [{kind: 0.5}], [[0, 0, 0]]) for kind in "HD")
+    fit = cg.from_structure(light, {1: 0.1})
+    with pytest.raises(cg.InputError, match="has D, which is none"):
+        cg.order(heavy, model=fit)
+    with pytest.raises(cg.InputError, match="has D, which is none"):
+        cg.GroundStateTransformation(fit).apply_transformation(heavy)
+
+
+@pytest.mark.parametrize(
+    "guest",
+    [
+        {"Ar0+": 0.5},
+        {"Ar0+": 0.5, "Kr0+": 0.5},
+        {DummySpecies("A"): 0.25, "B0+": 0.25, "C0+": 0.25},
+        {Species("Fe", 0, spin=4): 0.5, Species("Fe", 0, spin=-4): 0.25},
+        {Species("O", 0.331): 0.25, Species("O", -0.331): 0.25, Species("D", 0): 0.25},
+    ],
+)
+def test_odd_crystals_survive_their_files(guest, tmp_path):
+    places = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 0]]
+    crystal = Structure(5 * np.eye(3), [guest, "Na+", "Cl-", "X"], places)
+    result = cg.order(crystal, supercell=(2, 2, 1), tolerance=Fraction(1, 10**6), workers=1)
+    result.write(tmp_path)
+    assert result.proven and cg.verify(tmp_path)
+    for again in (cg.load_result(tmp_path), pickle.loads(pickle.dumps(result))):
+        held = {kind: 4 * share for kind, share in guest.items()}
+        assert again.structure.composition == Composition({**held, "Na+": 4, "Cl-": 4})
 
 
 @needs_reference

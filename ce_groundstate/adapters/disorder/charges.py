@@ -14,19 +14,12 @@ from typing import Any
 import numpy as np
 from pymatgen.core import Composition, DummySpecies, Element, PeriodicSite, Species, Structure
 
+from ...crystal.species import EXACT, may_be_vacant, occupancies, symbol_of
 from ...exceptions import InputError
 from ...model.lattice import exact_charge
 from ...model.polytope import whole
 from ...model.request import Number
-from .site_sets import (
-    EXACT,
-    by_occupancy,
-    crystallographic_sites,
-    is_mixed,
-    may_be_vacant,
-    numbered,
-    occupancies,
-)
+from .site_sets import by_occupancy, crystallographic_sites, is_mixed, numbered, own_label
 
 _Atoms = tuple[str, Fraction | None, float]
 """An element on one crystallographic site, its charge if that is known, and its atoms there."""
@@ -75,11 +68,12 @@ def with_charges(
         for kind, share in occupancies(site).items():
             charge = guessed[kind.symbol] if (own := known(site, kind)) is None else own
             make = DummySpecies if isinstance(kind, DummySpecies) else Species
-            species[make(kind.symbol, float(charge), spin=getattr(kind, "spin", None))] += share
+            spin = getattr(kind, "spin", None)
+            species[make(symbol_of(kind), float(charge), spin=spin)] += share
         if may_be_vacant(site) and sum(species.values()) > 1 - 2 * _OCCUPANCY_ERROR:
             species[DummySpecies("X", 0)] = 1 - sum(species.values())  # or it would pass for full
         contents.append(Composition(species))
-        labels.append(None if site.label == site.species_string else site.label)
+        labels.append(own_label(site))
     charged = Structure(
         structure.lattice,
         [contents[n] for n in looks],
@@ -93,10 +87,12 @@ def with_charges(
 
 def _keys(site: PeriodicSite, kind: Any) -> list[str]:
     """What a user may call an atom, the most particular first."""
-    labels = [part for part in site.label.split("/") if re.match(f"{kind.symbol}[^a-z]", part)]
+    symbol = symbol_of(kind)
+    parts = (own_label(site) or "").split("/")
+    labels = [part for part in parts if re.match(f"{re.escape(symbol)}[^a-z]", part)]
+    own = [] if isinstance(kind, Element) else [str(kind)]
     # Two labels of one element on one site have been merged, and cannot have a charge each.
-    own = labels if len(labels) == 1 and site.label != site.species_string else []
-    return [*own, str(kind), kind.symbol]
+    return [*(labels if len(labels) == 1 else []), *own, symbol, kind.symbol]
 
 
 def _checked(structure: Structure, given: Mapping[str, Number]) -> dict[str, Fraction]:
@@ -106,7 +102,7 @@ def _checked(structure: Structure, given: Mapping[str, Number]) -> dict[str, Fra
     charges = {}
     for key, value in given.items():
         if str(key) not in keys:
-            symbols = ", ".join(dict.fromkeys(kind.symbol for kind in structure.composition))
+            symbols = ", ".join(dict.fromkeys(map(symbol_of, structure.composition)))
             raise InputError(
                 f"There is no {key} to give a charge to. The elements are {symbols}. For two "
                 "charges of one element on one site, give the file types such as Fe2+ and Fe3+."
@@ -161,8 +157,8 @@ def _guess(sets: list[list[_Atoms]], copies: int | None, mixed: int) -> dict[str
             return integers
         return {s: Fraction(round(q * counts[s]), counts[s]) for s, q in guesses[0].items()}
     raise InputError(
-        f"There are no charges for {', '.join(amounts)}, and pymatgen has no guess. Give them as "
-        "charges=, or give a fit as model=."
+        f"There are no charges for {', '.join(amounts)}, and no guess was found. Give the "
+        "structure oxidation states, or give `order` charges= or a fit as model=."
     )
 
 

@@ -10,13 +10,13 @@ from itertools import product
 
 import numpy as np
 
+from ...crystal.species import EXACT
 from ...exceptions import InputError
 from ...model.composition import Constraint
 from ...model.lattice import VACANCY
 from ...model.ordering import MOST_VARIABLES, cell_count, hermite_normal_form
 from ...model.polytope import whole
 from .problem import Problem
-from .site_sets import EXACT
 from .split_sites import Clash
 
 _LARGEST_CHANGE = 0.05  # of an occupancy, unless that is less than one atom
@@ -48,6 +48,7 @@ class Rounding:
     def __init__(self, problem: Problem, clashes: Sequence[Clash], neutral: bool) -> None:
         self._lattice = lattice = problem.model.lattice
         self._sets = problem.sets
+        self._exact = problem.exact
         rows = [(n, *share) for n, site in enumerate(problem.sets) for share in site.shares]
         self._set_of = np.array([row[0] for row in rows])
         self._atoms = [row[1] for row in rows]
@@ -62,7 +63,8 @@ class Rounding:
             self._conditions.append(
                 (1 * (self._set_of == n), size * (not site.may_be_vacant), size)
             )
-        for first, second in self._exclusive(clashes):
+        self._crowded = sorted(self._exclusive(clashes))
+        for first, second in self._crowded:
             a, b = (len(problem.sets[n].sublattices) for n in (first, second))
             row = b * (self._set_of == first) + a * (self._set_of == second)
             self._conditions.append((row, 0, a * b))
@@ -71,7 +73,9 @@ class Rounding:
         rows_of_charge = zip(self._charges, self._shares, self._sizes, strict=True)
         self._net_charge = self._fixed_charge + sum(map(math.prod, rows_of_charge))
         # An atom that may take several oxidation states leaves neutrality to the search.
-        self._neutral = neutral and all(len(names) == 1 for names in self._species)
+        self._neutral = (
+            neutral and not self._exact and all(len(names) == 1 for names in self._species)
+        )
 
     def _exclusive(self, clashes: Sequence[Clash]) -> set[tuple[int, int]]:
         """The pairs of sets whose sites all clash equally often, so that they fill at most one."""
@@ -115,6 +119,8 @@ class Rounding:
         counts = self.nearest(cells)
         if counts is not None and counts.change < EXACT:
             return counts, []
+        if self._exact:
+            raise self._too_close()
         better = self._better_cells(own, counts.change if counts else math.inf)
         if counts is None:
             raise self._refusal(cells, cells, better)
@@ -142,6 +148,11 @@ class Rounding:
             found.append(Constraint(row, share, share))
         return tuple(found)
 
+    def is_neutral(self, counts: Counts) -> bool:
+        """Whether the counts leave no net charge."""
+        atoms = sum(q * n for q, n in zip(self._charges, counts.atoms, strict=True))
+        return not atoms + self._fixed_charge * counts.cells
+
     def _multiples(self, cells: int) -> Iterator[Counts]:
         """The counts of each multiple of a cell that fits better than all smaller ones."""
         most = MOST_VARIABLES // (cells * (self._lattice.radices - 1).sum())
@@ -159,7 +170,7 @@ class Rounding:
         found = []
         for counts in self._multiples(own):
             if counts.change < min(_CLEARLY_BETTER * change, _LARGEST_CHANGE):
-                fit = "exact" if counts.change < EXACT else f"within {counts.change:.2g}"
+                fit = "exact" if counts.change < EXACT else f"off by {counts.change:.2g}"
                 found.append(f"{self._compact_shape(counts.cells // own)} ({fit})")
                 if counts.change < _TWO_DECIMALS:
                     break
@@ -179,23 +190,32 @@ class Rounding:
             for atom, n, share, atoms, size in rows
             if abs(atoms / (size * counts.cells) - share) >= EXACT
         ]
-        return f"Occupancies were rounded: {'; '.join(changes)}."
+        note = f"Occupancies were rounded: {'; '.join(changes)}."
+        if counts != self.nearest(counts.cells, neutral=False):
+            note += " The counts were chosen to leave no net charge."
+        return note
 
     def _refusal(self, tried: int, cells: int, better: str) -> InputError:
         """Why so many cells as were `tried` have no counts, with the charge of so many `cells`."""
-        if self.nearest(tried, neutral=False) is None:
-            return InputError(
-                "The occupancies do not fit: sites that are too close to be filled together hold "
-                "more than one atom between them. Lower them, or give a smaller min_distance."
-            )
+        if self._crowded and self.nearest(tried, neutral=False) is None:
+            return self._too_close()
+        wanted, remedy = "whole numbers of atoms", "Give another supercell."
         net = cells * self._net_charge
-        cause = "it is too small for whole numbers of atoms to balance"
-        if abs(net) > EXACT:
-            cause = f"its occupancies leave a charge of {net:+.4g}, which no rounding cancels"
-        remedy = (
-            better or "Correct the occupancies, or give charges that balance, such as O=-95/54."
+        if self._neutral:
+            wanted += " with no net charge"
+        cause = f"No {wanted} were found near the occupancies"
+        if self._neutral and abs(net) > EXACT:
+            cause += f", which leave a charge of {net:+.4g} in the cell"
+            remedy = "Correct the occupancies, or give charges that balance, such as O=-95/54."
+        return InputError(f"{cause}. {better or remedy}")
+
+    def _too_close(self) -> InputError:
+        labels = dict.fromkeys(self._sets[n].label for pair in self._crowded for n in pair)
+        return InputError(
+            f"The split sites of {', '.join(labels)} are too close to be filled together, and no "
+            "counts near their occupancies were found that keep them apart. Lower the "
+            "occupancies, or give `order` a smaller min_distance."
         )
-        return InputError(f"The cell cannot be neutral: {cause}. {remedy}")
 
 
 def _least_squares(

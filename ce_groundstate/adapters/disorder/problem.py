@@ -13,20 +13,31 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...crystal.atoms import kind_of, possible_names
-from ...crystal.host import read_host
-from ...crystal.species import names_of, tagged, with_species
+from ...crystal.host import model_names, read_host
+from ...crystal.species import (
+    may_be_vacant,
+    name_of,
+    names_of,
+    occupancies,
+    pymatgen_species,
+    symbol_of,
+    tagged,
+    with_species,
+)
+from ...exceptions import InputError
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice
 from ..building.restriction import restrict_by_group
 from ..parsing import limits
 from .idealise import idealise
-from .site_sets import is_mixed, may_be_vacant, occupancies
+from .site_sets import is_mixed, own_label
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
 
 _WORTH_A_NOTE = 1e-10  # angstrom; a smaller move is the rounding of a float
+_LARGEST_CHARGE = 1000  # far above any ion's, and exact in a species' name
+_UPWARDS = 1.05  # so that two digits never understate a move
 
 
 @dataclass(frozen=True)
@@ -49,11 +60,18 @@ class SiteSet:
 
 @dataclass(frozen=True)
 class Problem:
-    """What there is to order, and what the user should know of how it was read."""
+    """What there is to order, and what the user should know of how it was read.
+
+    Attributes
+    ----------
+    exact
+        Whether the occupancies are whole atoms that must stay as they are, neutral or not.
+    """
 
     model: Hamiltonian
     sets: tuple[SiteSet, ...]
     notes: tuple[str, ...] = ()
+    exact: bool = False
 
 
 def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) -> Problem:
@@ -61,12 +79,15 @@ def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) ->
     ideal = idealise(structure.lattice.matrix, structure.frac_coords, groups, symprec)
     named = names_of(kind for site in structure for kind in occupancies(site))
     first = {group: structure[n] for n, group in reversed(list(enumerate(groups)))}
+    active = {group for group, site in first.items() if is_mixed(site)}
+    if not active:  # a model needs an active site, so the fewest atoms get a choice of vacancy
+        active = {min((g for g in first if occupancies(first[g])), key=groups.tolist().count)}
     species, positions, spectators, origins = [], [], [], []
     for n, position in zip(ideal.given, ideal.positions, strict=True):
         site = first[groups[n]]
         names = [named[kind] for kind in occupancies(site)]
-        if is_mixed(site):
-            species.append((*names, *[VACANCY] * may_be_vacant(site)))
+        if groups[n] in active:
+            species.append((*names, VACANCY) if may_be_vacant(site) or not names[1:] else (*names,))
             positions.append(tuple(position))
             origins.append(n)
         elif names:
@@ -75,14 +96,21 @@ def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) ->
     cell = tuple(ideal.cell)
     lattice = Lattice(tuple(species), cell, tuple(positions), tuple(spectators), ideal.source_cell)
     lattice = with_species(lattice, named)
+    for kind, name in named.items():
+        if abs(lattice.charge(name)) > _LARGEST_CHARGE:
+            raise InputError(f"{kind} is no ion. Give its charge in units of an electron's.")
+        back = pymatgen_species(lattice)[name]
+        if (symbol_of(back), back.spin) != (symbol_of(kind), kind.spin):
+            raise InputError(
+                f"{kind} would come back as {back}. Give it a symbol of letters alone, and a spin "
+                "that is a plain decimal."
+            )
     charged = any(map(lattice.charge, lattice.atom_names))
     problem = _by_set(Hamiltonian(lattice, {}, float(charged)), structure, groups, origins)
     if ideal.moved < _WORTH_A_NOTE:
         return problem
-    note = (
-        f"Atoms were moved by up to {ideal.moved:.1e} A, to make the crystal's symmetry exact. "
-        "A symprec of 0 leaves them in place."
-    )
+    moved = _UPWARDS * ideal.moved
+    note = f"Atoms were moved by up to {moved:.1e} A, to make the crystal's symmetry exact."
     return replace(problem, notes=(note,))
 
 
@@ -114,7 +142,7 @@ def _by_set(
             species[p] = tuple(new[name] for name in species[p])
         site = structure[origins[rows[0]]]
         shares = tuple(
-            (str(kind), tuple(new[n] for n in _names(lattice, kind) if n in names), share)
+            (name_of(kind), tuple(new[n] for n in model_names(lattice, kind) if n in names), share)
             for kind, share in occupancies(site).items()
         )
         sets.append(SiteSet(_label(site), tuple(rows), shares, VACANCY in names))
@@ -128,11 +156,5 @@ def _by_set(
     return Problem(replace(model, lattice=lattice), tuple(sets))
 
 
-def _names(lattice: Lattice, kind: object) -> list[str]:
-    return possible_names(lattice, kind_of(kind, None))
-
-
 def _label(site: PeriodicSite) -> str:
-    if site.label != site.species_string:
-        return site.label
-    return "/".join(kind.symbol for kind in occupancies(site))
+    return own_label(site) or "/".join(map(symbol_of, occupancies(site)))

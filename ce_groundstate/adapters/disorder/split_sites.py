@@ -14,7 +14,7 @@ import numpy as np
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from pymatgen.core import Structure
 
-from ...crystal.species import elements
+from ...crystal.species import elements, may_be_vacant, without_tags
 from ...exceptions import InputError
 from ...model.basis import anchor, expand_table
 from ...model.ewald import COULOMB, site_charges
@@ -22,11 +22,11 @@ from ...model.geometry import cells_within
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice, Site
 from ...model.ordering import Ordering
-from .site_sets import may_be_vacant
 
 _TOO_CLOSE = 0.6  # of the sum of the covalent radii; the shortest real bonds have over 0.65
 _UNKNOWN_RADIUS = 0.8  # angstrom, for a species that is no element
 _COINCIDENT = 0.1  # angstrom; an Ewald sum takes no closer sites
+_SAME_DISTANCE = 5e-5  # angstrom; what coordinates with five decimals leave open
 _PENALTY = 4  # times the Coulomb energy of the two, which is more than a neighbour can offset
 _LEAST_PENALTY = 16.0  # eV
 
@@ -47,17 +47,14 @@ class Clash:
 
 def find_clashes(lattice: Lattice, min_distance: float | None) -> list[Clash]:
     """Among the sites that may be vacant, the atoms closer than this, or than their sizes allow."""
-    reach = {VACANCY: -math.inf}
-    for name, symbol in elements(lattice).items():
-        reach[name] = _TOO_CLOSE * _radius(symbol) if min_distance is None else min_distance / 2
-    sizes = [np.array([reach[name] for name in names]) for names in lattice.species]
+    sizes = _sizes(lattice, min_distance)
     optional = np.flatnonzero([VACANCY in names for names in lattice.species])
     longest = 2 * max((sizes[p].max() for p in optional), default=0)
     cell = np.array(lattice.cell)
     positions = np.array(lattice.positions)
     around = cells_within(cell, longest)
 
-    clashes = []
+    pairs: list[tuple[float, tuple[Site, Site]]] = []
     for p in optional:
         others = optional[optional >= p]
         apart = positions[others] - positions[p]
@@ -66,11 +63,39 @@ def find_clashes(lattice: Lattice, min_distance: float | None) -> list[Clash]:
         for row, column in np.argwhere(distances < longest):
             i, j, k = cells[row, column].tolist()
             q = int(others[row])
-            barred = distances[row, column] < sizes[p][:, None] + sizes[q]
-            if barred.any() and (q > p or (i, j, k) > (0, 0, 0)):
-                sites = (0, 0, 0, int(p)), (i, j, k, q)
-                clashes.append(Clash(sites, float(distances[row, column]), barred))
+            if q > p or (i, j, k) > (0, 0, 0):
+                pairs.append((float(distances[row, column]), ((0, 0, 0, int(p)), (i, j, k, q))))
+
+    # Distances that differ only by rounding are one shell, which is barred or allowed as a whole.
+    lengths = np.sort([distance for distance, _ in pairs])
+    shells = lengths[np.diff(lengths, append=math.inf) > _SAME_DISTANCE]
+    clashes = []
+    for distance, sites in pairs:
+        limits = sizes[sites[0][3]][:, None] + sizes[sites[1][3]]
+        barred = shells[np.searchsorted(shells, distance)] < limits - _SAME_DISTANCE
+        if barred.any():
+            clashes.append(Clash(sites, distance, barred))
     return clashes
+
+
+def split_site_rule(lattice: Lattice, clashes: list[Clash], min_distance: float | None) -> str:
+    """What `find_clashes` has barred, as a phrase to follow "orderings with"."""
+    sizes, species = _sizes(lattice, min_distance), without_tags(lattice).species
+    limits = {}
+    for clash in clashes:
+        p, q = (site[3] for site in clash.sites)
+        for a, b in np.argwhere(clash.barred):
+            limits[" and ".join(sorted([species[p][a], species[q][b]]))] = sizes[p][a] + sizes[q][b]
+    pairs = ", ".join(f"no {pair} closer than {limits[pair]:.6g} A" for pair in sorted(limits))
+    return f"{pairs}, among the atoms on sites that may be vacant"
+
+
+def _sizes(lattice: Lattice, min_distance: float | None) -> list[np.ndarray]:
+    """For each species of each sublattice, its part of the least distance between two atoms."""
+    reach = {VACANCY: -math.inf}
+    for name, symbol in elements(lattice).items():
+        reach[name] = _TOO_CLOSE * _radius(symbol) if min_distance is None else min_distance / 2
+    return [np.array([reach[name] for name in names]) for names in lattice.species]
 
 
 def overlaps(structure: Structure) -> list[str]:
@@ -81,7 +106,9 @@ def overlaps(structure: Structure) -> list[str]:
             f"Two sites are {distances.min():.2g} A apart. Give a shared site the same coordinates "
             "in each row, and a third with five decimals, as 0.33333."
         )
-    radii = np.array([min(_radius(kind.symbol) for kind in site.species) for site in structure])
+    radii = np.array(
+        [min((_radius(kind.symbol) for kind in site.species), default=0) for site in structure]
+    )
     filled = np.array([not may_be_vacant(site) for site in structure])
     ratios = np.where(filled[:, None], distances / (radii[:, None] + radii), math.inf)
     a, b = np.unravel_index(ratios.argmin(), ratios.shape)

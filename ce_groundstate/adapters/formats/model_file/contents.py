@@ -124,7 +124,7 @@ def read_model_file(data: dict[str, Any], source: str) -> Model:
 
 
 def _check_ewald(lattice: Lattice, source: str) -> None:
-    if lattice.cell is None or not any(map(lattice.charge, lattice.names)):
+    if lattice.cell is None or not any(map(lattice.charge, lattice.atom_names)):
         raise InputError('"ewald" needs a "cell", and species with charges, such as "Li+".')
     for name in lattice.atom_names:
         if re.fullmatch(r"[A-Za-z]+[+-][\d.]+", name) and not lattice.charge(name):
