@@ -37,7 +37,7 @@ def through_json(data: dict[str, Any]) -> tuple[Any, ...]:
     return operator.call, (_PublicName(f"{data['@class']}.from_dict"), data)
 
 
-def through_fields(record: Any) -> tuple[Any, ...]:
+def through_fields(record: Any, *more: Any) -> tuple[Any, ...]:
     """``__reduce__`` for a named tuple or a dataclass whose fields are all public."""
     values = [getattr(record, f.name) for f in fields(record)] if is_dataclass(record) else record
-    return operator.call, (_PublicName(type(record).__name__), *values)
+    return operator.call, (_PublicName(type(record).__name__), *values, *more)

@@ -80,7 +80,7 @@ def test_hull_then_energy_then_verify(run, answer, tmp_path):
     assert not list(tmp_path.glob("out/checkpoint*"))
 
     status, out, _ = run("verify out/result.json")
-    assert status == 0 and "It is proven" in out
+    assert status == 0 and "Proven: no ordering of any size" in out
     saved = json.loads((tmp_path / "out/result.json").read_text())
     saved["states"][1]["energy"] -= 0.01
     (tmp_path / "out/result.json").write_text(json.dumps(saved))

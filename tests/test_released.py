@@ -95,3 +95,13 @@ def test_the_samples_of_the_later_formats_open():
     checkpoint = SAMPLES.parent / "checkpoint_v2.json"
     resumed = cg.find_ground_state(order.model, tolerance=0.01, resume=checkpoint, time_limit=0)
     assert resumed.proven and any(certificate.joint for certificate in resumed.certificates)
+
+
+def test_a_saved_hull_keeps_its_axes():
+    by_species = pickle.loads((SAMPLES.parent / "results_v2" / "valences.pickle").read_bytes())
+    by_element = cg.load_result(SAMPLES.parent / "results_v3" / "elements.json")
+    assert len(by_species.axes) == 2 and by_element.axes == ("Li+",)
+    assert cg.verify(by_species) and cg.verify(by_element) and by_element.valence_states
+    for earlier in (by_species, SAMPLES.parent / "checkpoint_v3.json"):
+        resumed = cg.find_hull(by_element.model, resume=earlier, time_limit=0)
+        assert resumed.proven and len(resumed.states) == len(by_element.states)

@@ -55,8 +55,8 @@ def hull_band(ensemble: Ensemble, coverage: float) -> tuple[np.ndarray, np.ndarr
     geometries = [geometry_of(hull) for hull in ensemble.hulls]
     space = geometries[0].space
     (axis,) = space.axes
-    first, last = np.array(sorted(space.corners, key=lambda x: x[axis]), dtype=float)
-    ends = sorted(float(x[axis]) for x in space.window)
+    first, last = np.array(sorted(space.ends, key=lambda x: x[axis]), dtype=float)
+    ends = sorted(float(space.conserved(x)[axis]) for x in space.window)
     bends = np.clip([float(x[axis]) for g in geometries for x in g.points], ends[0], ends[-1])
     x = np.union1d(bends, np.linspace(ends[0], ends[-1], _POINTS))
     fractions = first + np.outer((x - first[axis]) / (last[axis] - first[axis]), last - first)

@@ -64,7 +64,7 @@ def near(hull: Hull, window: float, max_sites: int | None, time_limit: float) ->
 
     def place(row: tuple[float, Ordering]) -> tuple[Point, float, int]:
         energy, ordering = row
-        x = geometry_of(hull).on_axes(ordering.fractions(lattice))
+        x = geometry_of(hull).space.on_axes(ordering.fractions(lattice))
         return x, round(energy, 12), len(ordering.occupation)
 
     orderings = tuple(ordering for _, ordering in sorted(found, key=place))

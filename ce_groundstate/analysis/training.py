@@ -146,11 +146,12 @@ def compare(
     allowed = on_axes(hull, orderings)
     orderings = list(compress(orderings, allowed))
     fractions, energies = fractions[allowed], energies[allowed]
+    merging = geometry_of(hull).space.merging
     comparisons = []
     for state in hull.states:
         x = np.array(list(state.fractions.values()))
         known = is_among(model, state.ordering, compress(orderings, (fractions == x).all(axis=1)))
-        amounts = lowest_mixture(fractions, energies, x)
+        amounts = lowest_mixture(fractions @ merging, energies, x @ merging)
         depth = math.nan if amounts is None else float(amounts @ energies) - state.energy
         comparisons.append(Comparison(state, not known, round(depth, 12) + 0.0))
     return tuple(comparisons)

@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import InitVar, dataclass, replace
+from fractions import Fraction
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from ..crystal.conservation import by_element
 from ..crystal.species import elements
-from ..crystal.units import Unit, amounts_of, formula_text, given_unit, plain_unit
+from ..crystal.units import (
+    PER_SITE,
+    Unit,
+    amounts_of,
+    formula_text,
+    given_unit,
+    parsed_formula,
+    plain_unit,
+    section,
+    varying_elements,
+)
 from ..exceptions import InputError
-from ..model.composition import CompositionSpace
+from ..model.composition import CompositionSpace, Constraint
 from ..model.lattice import VACANCY, Lattice
-from ..model.polytope import Point
-from ..model.request import species_index
+from ..model.polytope import Envelope, Point, dot, set_bits
+from ..model.question import face_at, on_facet
+from ..model.request import species_named
 from ..pickling import through_fields
 from ..results.hull import Hull
 from ..results.result import geometry_of
+from ..results.state import State
 
 FARADAY = 96485.33212 / 3.6
 """The charge of a mole of electrons in mAh."""
@@ -27,7 +43,7 @@ FARADAY = 96485.33212 / 3.6
 
 @dataclass(frozen=True)
 class VoltageStep:
-    """One plateau, on which two ground states coexist.
+    """One plateau, on which some ground states coexist.
 
     Attributes
     ----------
@@ -45,8 +61,51 @@ class VoltageStep:
     x_to: float
     volts: float
     proven: bool
+    # No field, so that `astuple` gives numbers alone.
+    coexisting: InitVar[tuple[State, ...]] = ()
 
-    __reduce__ = through_fields
+    def __post_init__(self, coexisting: tuple[State, ...]) -> None:
+        object.__setattr__(self, "coexisting", coexisting)
+
+    @property
+    def phases(self) -> tuple[State, ...]:
+        """The states that coexist: two, or on a line through a hull with more axes, often more."""
+        return vars(self).get("coexisting", ())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return through_fields(self, self.phases)
+
+
+@dataclass(frozen=True)
+class Line:
+    """The compositions along which one ion moves in and out, and nothing else does.
+
+    Attributes
+    ----------
+    space
+        The hull's compositions, with the species of each element merged.
+    row
+        The coefficients that sum the ion's fractions.
+    unit, fixed
+        The formula unit that was given, or an active site, and the constraints that it adds.
+    """
+
+    space: CompositionSpace
+    ion: str
+    row: Point
+    charge: float
+    unit: Unit
+    fixed: tuple[Constraint, ...]
+
+    def ends(self, window: bool = True) -> tuple[Point, Point]:
+        """The emptiest and the fullest composition, inside the `window` or not."""
+        constraints = self.space.constraints if window else self.space.equations
+        corners = replace(self.space, constraints=constraints + self.fixed).window
+        return min(corners, key=self.amount), max(corners, key=self.amount)
+
+    def amount(self, x: Sequence[Fraction]) -> Fraction:
+        """The ion's share of the active sites."""
+        return Fraction(dot(self.row, x))
 
 
 @dataclass(frozen=True)
@@ -57,6 +116,8 @@ class VoltageCurve:
     ----------
     steps
         With x as a share of the active sites.
+    given, shown
+        The unit of the numbers that go in and out, and that of a table or a plot.
     fullest
         The composition at the end of the curve that holds most of the ion.
     capacities
@@ -64,9 +125,11 @@ class VoltageCurve:
         gram of `fullest`. It is empty if that mass is not known.
     """
 
-    lattice: Lattice
+    hull: Hull
     ion: str
     steps: tuple[VoltageStep, ...]
+    given: Unit
+    shown: Unit
     fullest: Point
     capacities: tuple[tuple[float, float], ...]
 
@@ -79,14 +142,9 @@ class VoltageCurve:
 
     def compound(self, unit: Unit) -> str:
         """The formula of `fullest`."""
-        unit = unit if unit.is_formula else plain_unit(self.lattice)
-        return formula_text(amounts_of(self.lattice, self.fullest, unit), not unit.is_formula)
-
-
-def voltage_steps(hull: Hull, reference: float, **options: Any) -> tuple[VoltageStep, ...]:
-    """What `Hull.voltages` returns for the same arguments."""
-    unit = given_unit(geometry_of(hull).space, options.get("per"))
-    return voltage_curve(hull, reference, **options).steps_per(unit)
+        lattice = self.hull.model.lattice
+        unit = unit if unit.is_formula else plain_unit(lattice)
+        return formula_text(amounts_of(lattice, self.fullest, unit), not unit.is_formula)
 
 
 def voltage_curve(
@@ -99,77 +157,110 @@ def voltage_curve(
     per: str | None = None,
 ) -> VoltageCurve:
     """V = -(dE/dx - reference) / charge on each facet. `Hull.voltages` gives the arguments."""
-    space, lattice = geometry_of(hull).space, hull.model.lattice
-    ion, charge = ion_and_charge(space, species, charge)
-    index = lattice.names.index(ion)
+    geometry, lattice = geometry_of(hull), hull.model.lattice
+    line = line_through(geometry.space, species, charge, per)
     reference = _number(reference, "reference", "the energy in eV of one atom of the anode metal")
-    unit = given_unit(space, per)
-    tilt = 0.0 if end_members is None else _missing_slope(hull, index, end_members, unit)
+    cone = line.space.hull(zip(geometry.points, geometry.energies, strict=True))
+    facets = [tuple(on_facet(tight)) for tight in cone.points().values()]
+    proven = {members: gap.proven for members, gap in hull.verdict.facets}
+    if line.space.merged != geometry.space.merged:  # any of its facets could hide a lower valence
+        proven = dict.fromkeys(facets, hull.proven)
 
-    settled = end_members is None or geometry_of(hull).end_gap.proven
-
-    # A facet is proven only inside the window, though its states may lie beyond.
-    window = [float(x[index]) for x in space.window]
+    # The hull bends where the line passes from one facet to the next.
+    walls = replace(line.space, constraints=line.space.constraints + line.fixed).walls
+    corners = Envelope(walls, cone.points()).corners()
+    bends = sorted({line.amount(x): (e, on) for (e, *x), on in corners.items()}.items())
     steps = []
-    for facet in hull.facets:
-        points = sorted((state.fractions[ion], state.energy) for state in facet.states)
-        (left, first), (right, last) = points[0], points[-1]
-        x_from, x_to = max(left, min(window)), min(right, max(window))
-        if x_from < x_to:
-            volts = (reference - tilt - (last - first) / (right - left)) / charge
-            steps.append(VoltageStep(x_from, x_to, volts, facet.proven and settled))
-    steps.sort(key=lambda step: step.x_from)
+    for (left, (first, before)), (right, (last, after)) in pairwise(bends):
+        volts = (reference - float((last - first) / (right - left))) / line.charge
+        closed = any(proven.get(facets[n]) for n in set_bits(before & after))
+        phases = sorted(
+            face_at(cone, before & after), key=lambda n: line.amount(geometry.points[n])
+        )
+        states = tuple(hull.states[n] for n in phases)
+        steps.append(VoltageStep(float(left), float(right), volts, closed, states))
 
-    fullest = max(space.window, key=lambda x: x[index])
+    if end_members is not None:
+        slope, settled = _missing_slope(hull, line, end_members, steps)
+        shift = slope / line.charge
+        steps = [replace(s, volts=s.volts - shift, proven=s.proven and settled) for s in steps]
+    _, fullest = line.ends()
     capacities = []
-    if mass := _molar_mass(lattice, fullest, ion):
+    if mass := _molar_mass(lattice, fullest, lattice.names[line.row.index(1)]):
         for step in steps:
-            start, end = (abs(charge) * (x - min(window)) for x in (step.x_from, step.x_to))
+            start, end = (
+                abs(line.charge) * (x - steps[0].x_from) for x in (step.x_from, step.x_to)
+            )
             capacities.append((FARADAY * start / mass, FARADAY * end / mass))
-    return VoltageCurve(lattice, ion, tuple(steps), fullest, tuple(capacities))
+    shown = plain_unit(lattice) if per is None else line.unit
+    return VoltageCurve(hull, line.ion, tuple(steps), line.unit, shown, fullest, tuple(capacities))
 
 
-def ion_and_charge(
-    space: CompositionSpace, species: str | None, charge: float | None
-) -> tuple[str, float]:
-    """The working ion and its charge, if a hull over these compositions has a voltage curve."""
-    ion = _working_ion(space, species)
-    if len(space.window) < 2:
-        raise InputError(f"The constraints fix x({ion}), so there is no curve. Widen them.")
-    charge = _usual_charge(space.lattice, ion) if charge is None else charge
-    if not _number(charge, "charge", "the ion's charge, such as 2 for Mg"):
-        raise InputError("charge is 0. Give the ion's charge, such as 2 for Mg.")
-    return ion, charge
-
-
-def _working_ion(space: CompositionSpace, species: str | None) -> str:
-    """The species that moves in and out, once it is clear that no other element does."""
+def line_through(
+    space: CompositionSpace, species: str | None, charge: float | None, per: str | None
+) -> Line:
+    """The line of a voltage curve, if a hull over these compositions has one."""
     lattice = space.lattice
-    axes = [lattice.names[n] for n in space.axes]
-    if len(axes) != 1:
-        remedy = (
-            f"Fix the others with equations, such as constraints='{axes[-1]} = 0'."
-            if axes
-            else "Search without the constraints that fix the composition."
-        )
+    if not space.axes:
         raise InputError(
-            f"A voltage curve needs one composition axis, and this hull has {len(axes)}. " + remedy
+            "A voltage curve needs one composition axis, and this hull has 0. Search without the "
+            "constraints that fix the composition."
         )
-    ion = axes[0] if species is None else lattice.names[species_index(lattice, species)]
-    first, last = space.corners
-    change = {name: b - a for name, a, b in zip(lattice.names, first, last, strict=True)}
-    if ion == VACANCY or not change[ion]:
-        raise InputError(f"{ion} does not move in or out along this hull. Use {axes[0]}.")
-    element = elements(lattice)
-    for name, symbol in element.items():
-        net = sum(change.get(other, 0) for other in element if element[other] == symbol)
-        if symbol and net != (change[ion] if symbol == element[ion] else 0):
+    if len(space.axes) > 1:
+        with suppress(ValueError):  # its window is one of valences
+            space = replace(space, merged=by_element(lattice))
+    symbols = {name: symbol or name for name, symbol in elements(lattice).items()}
+    varying = varying_elements(space)
+    if species is None:
+        species = _usual_ion(space, varying, per)
+    symbol = symbols.get(lattice.names[species_named(lattice, species)[0]], VACANCY)
+    if symbol not in varying:
+        remedy = f"Use {varying[0]}." if varying else "No element does."
+        raise InputError(f"{species} does not move in or out along this hull. {remedy}")
+    names = [name for name in lattice.names if symbols.get(name) == symbol]
+    ion = symbol if names[1:] else names[0]
+
+    unit, fixed = (
+        section(space, per, symbol) if len(space.axes) > 1 else (given_unit(space, per), ())
+    )
+    along = CompositionSpace(
+        lattice, (*space.equations, *(replace(c, each_state=True) for c in fixed)), space.merged
+    )
+    if len(along.axes) != 1:
+        raise InputError(
+            f"A voltage curve needs one composition axis, and this hull has {len(along.axes)}"
+            f"{f' with the elements of {per}' if fixed else ''}. Name the ion with species=, and "
+            "the rest of the compound with a formula unit."
+        )
+    for other in varying_elements(along):
+        if other != symbol and other in elements(lattice).values():
             raise InputError(
-                f"Along this hull the amount of {name} changes with that of {ion}, so it has no "
+                f"Along this hull the amount of {other} changes with that of {ion}, so it has no "
                 "voltage against one metal. Name the ion that moves with species=, or use the "
                 "states' stability ranges."
             )
-    return ion
+    charge = _usual_charge(lattice, names) if charge is None else charge
+    if not _number(charge, "charge", "the ion's charge, such as 2 for Mg"):
+        raise InputError("charge is 0. Give the ion's charge, such as 2 for Mg.")
+    line = Line(space, ion, tuple(Fraction(n in names) for n in lattice.names), charge, unit, fixed)
+    if len(set(map(line.amount, line.ends()))) < 2:
+        raise InputError(f"The constraints fix x({ion}), so there is no curve. Widen them.")
+    return line
+
+
+def _usual_ion(space: CompositionSpace, varying: list[str], per: str | None) -> str:
+    """The hull's axis, or with more axes the one element that varies and is not in the formula."""
+    axis = space.lattice.names[space.axes[0]]
+    if len(space.axes) == 1 or per in (None, PER_SITE.name):
+        return axis
+    formula = parsed_formula(space.lattice, per)
+    left = [symbol for symbol in varying if symbol not in formula]
+    if len(left) != 1:
+        raise InputError(
+            f"The working ion of {per} could be any of {', '.join(left or varying)}. Name it "
+            "with species=, and leave it out of the formula unit."
+        )
+    return left[0]
 
 
 def _molar_mass(lattice: Lattice, fractions: Point, ion: str) -> float | None:
@@ -183,29 +274,45 @@ def _molar_mass(lattice: Lattice, fractions: Point, ion: str) -> float | None:
     return sum(float(Element(symbol).atomic_mass) * float(n) for symbol, n in amounts.items())
 
 
-def _usual_charge(lattice: Lattice, ion: str) -> float:
+def _usual_charge(lattice: Lattice, names: list[str]) -> float:
     from pymatgen.core import Element
 
-    symbol = elements(lattice)[ion]
-    if stated := lattice.charge(ion):
-        return float(stated)
-    usual = (1,) if symbol in (None, "H") else Element(symbol).common_oxidation_states
+    symbol = elements(lattice)[names[0]]
+    usual: set[Fraction | int] = set(map(lattice.charge, names))
+    if usual == {0}:
+        usual = set((1,) if symbol in (None, "H") else Element(symbol).common_oxidation_states)
     if len(usual) != 1:
+        ion = symbol if names[1:] else names[0]
         raise InputError(f"The charge of a {ion} ion is not obvious. Give it, such as charge=2.")
-    return usual[0]
+    return float(usual.pop())
 
 
-def _missing_slope(hull: Hull, index: int, end_members: Sequence[float], unit: Unit) -> float:
-    """The slope to add to the fit so that it passes through the end members' energies."""
-    per = unit.name if unit.is_formula else "active site"
+def _missing_slope(
+    hull: Hull, line: Line, end_members: Sequence[float], steps: list[VoltageStep]
+) -> tuple[float, bool]:
+    """The slope that makes the fit pass through the end members, and whether its own are proven."""
+    per = line.unit.name if line.unit.is_formula else "active site"
     wanted = f"two energies in eV per {per}: without the ion, then full of it"
     if not isinstance(end_members, Sequence | np.ndarray) or len(end_members) != 2:
         raise InputError(f"end_members is {end_members!r}. Give {wanted}.")
     empty, full = (_number(energy, "An end member's energy", wanted) for energy in end_members)
-    ends = np.array(sorted(geometry_of(hull).space.corners, key=lambda x: x[index]), dtype=float)
-    fitted = geometry_of(hull).reference(ends)
-    missing = (full - empty) / float(unit.sites) - (fitted[1] - fitted[0])
-    return float(missing / (ends[1, index] - ends[0, index]))
+    geometry, ends = geometry_of(hull), line.ends(window=False)
+    low, high = map(line.amount, ends)
+    x = np.array(ends, dtype=float)
+    if len(hull.axes) == 1:
+        fitted, settled = geometry.reference(x), geometry.end_gap.proven
+    elif [low, high] == list(map(line.amount, line.ends())):
+        projected = line.space.hull(zip(geometry.points, geometry.energies, strict=True))
+        planes = projected.approximate_points()
+        fitted = (planes[:, 0] + x @ planes[:, 1:].T).max(axis=1)
+        settled = steps[0].proven and steps[-1].proven
+    else:
+        raise InputError(
+            "end_members needs both ends of the line, and the constraints leave one out. Widen "
+            "them."
+        )
+    missing = (full - empty) / float(line.unit.sites) - (fitted[1] - fitted[0])
+    return float(missing / float(high - low)), settled
 
 
 def _number(value: Any, name: str, wanted: str) -> float:

@@ -241,6 +241,18 @@ def _add_search(parser: argparse.ArgumentParser, constraints: bool = True) -> No
             help="such as 'O = 1/3' or '0.2 <= Na <= 0.6'; may be repeated",
         )
         add("--charge-neutral", action=switch, help="default: on if species have oxidation states")
+        add(
+            "--conserve",
+            choices=("elements", "species"),
+            help="elements (default) minimises valences and spins out; species makes them axes",
+        )
+        add(
+            "--seed",
+            dest="seeds",
+            action="append",
+            metavar="FILE",
+            help="a structure or an earlier result to start from; may be repeated",
+        )
         add("--engine", choices=("scan", "maxsat"), help="what solves supercells (default scan)")
 
     add = parser.add_argument_group("long runs").add_argument

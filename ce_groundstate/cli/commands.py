@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 
 _SEARCH = ("constraints", "charge_neutral", "time_limit", "max_sites", "tolerance", "workers")
-_RUN = ("checkpoint", "resume", "engine", "progress")
-_QUESTION = ("chemical_potentials", "composition", "supercell", "orderings")
+_RUN = ("checkpoint", "resume", "engine", "progress", "seeds")
+_QUESTION = ("chemical_potentials", "composition", "supercell", "orderings", "conserve")
 _DISORDER = ("charges", "count", "model", "min_distance", "symprec")
 _MAPPING = ("max_displacement", "max_strain")
 _ADVICE = {
@@ -43,6 +43,7 @@ _ADVICE = {
     "model= or charges=": "--model or --charges",
     "as charges=": "as --charges",
     "as model=": "as --model",
+    "conserve is ": "--conserve is ",
 }
 _KEYWORD = re.compile(
     r"(?<!\S)(time_limit|max_sites|max_strain|max_displacement|energy_per|min_distance|symprec)"
@@ -163,7 +164,7 @@ def _deliver(
                     folder,
                     result,
                     formats,
-                    options.per,
+                    _per(result, options),
                     curve,
                     command=_beyond_the_question(options),
                     is_late=patience.is_over,
@@ -196,6 +197,18 @@ def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
     )
 
 
+def _per(result: Result, options: Namespace) -> str | None:
+    """The formula unit, unless it is only that of a voltage curve's line through the hull."""
+    from ..crystal.units import given_unit
+    from ..results.result import geometry_of
+
+    try:
+        given_unit(geometry_of(result).space, options.per)
+    except InputError:
+        return None
+    return options.per
+
+
 def _beyond_the_question(options: Namespace) -> str:
     """The options that shape a proven result, but that its file does not record."""
     names = ["max_sites", "supercell", "orderings"]
@@ -206,14 +219,14 @@ def _beyond_the_question(options: Namespace) -> str:
 
 def _check_output_options(options: Namespace, model: Model) -> None:
     """Refuse now what could otherwise fail only after a long search."""
-    from ..analysis.voltage import ion_and_charge
+    from ..analysis.voltage import line_through
     from ..crystal.units import given_unit
 
-    if options.per is not None:
-        given_unit(_compositions(options, model), options.per)
     if getattr(options, "voltage", None) is not None:
-        ion_and_charge(_compositions(options, model), options.ion, options.ion_charge)
+        line_through(_compositions(options, model), options.ion, options.ion_charge, options.per)
     else:
+        if options.per is not None:
+            given_unit(_compositions(options, model), options.per)
         _refuse_unused(options, ("end_members", "ion", "ion_charge"), "--voltage EV")
     if options.host is None:
         _refuse_unused(options, _MAPPING, "--host FILE")
@@ -225,12 +238,13 @@ def _refuse_unused(options: Namespace, names: Sequence[str], needed: str) -> Non
 
 
 def _compositions(options: Namespace, model: Model) -> CompositionSpace:
-    from ..model.composition import CompositionSpace
+    from ..crystal.conservation import conserving
+    from ..model.question import Question
     from ..model.request import constraints_of
 
     given = _given(options, "constraints", "charge_neutral")
     constraints = constraints_of(model, given.get("constraints", ()), given.get("charge_neutral"))
-    return CompositionSpace(model.lattice, constraints)
+    return conserving(model.lattice, Question(constraints), options.conserve).space(model.lattice)
 
 
 def _show(
@@ -249,17 +263,17 @@ def _show(
 
     space = geometry_of(result).space
     if options.json:
-        unit = given_unit(space, options.per)
+        unit = given_unit(space, _per(result, options))
         data = report(result, formats, unit, {path.name for path in written})
         if curve is not None:
-            data["voltages"] = voltage_records(curve, unit)
+            data["voltages"] = voltage_records(curve)
         data |= {"summary": _flags(data["summary"]), "notes": list(map(_flags, data["notes"]))}
         print(json.dumps(data, allow_nan=False), flush=True)
         return
-    unit = shown_unit(space, options.per)
+    unit = shown_unit(space, _per(result, options))
     print(_flags(as_text(result, unit)), flush=True)
     if curve is not None:
-        print(f"\n{voltage_table(curve, unit)}", flush=True)
+        print(f"\n{voltage_table(curve)}", flush=True)
     if result.model.lattice.cell is None and not formats:  # nothing else would show the orderings
         for n, state in enumerate(result.states):
             print("", *map(printable, f"State {n}, {state.pattern}".split("\n")), sep="\n")
@@ -291,27 +305,12 @@ def _energy(options: Namespace) -> None:
 
 
 def _verify(options: Namespace) -> None:
-    from ..output.summary import rivals
-    from ..output.wording import counted, gap_size, printable, supercell_name
+    from ..output.claims import verified
     from ..results.file import load_result
     from ..results.verification import verify
 
     verify(options.result, time_limit=options.time_limit)
-    result = load_result(options.result)
-    if result.proven:
-        claim = f"It is proven, to within {gap_size(result.question.tolerance)}"
-    elif result.gap < float("inf"):
-        claim = f"It is not proven: the gap is at most {gap_size(result.gap)}"
-    else:
-        claim = "It is not proven, and claims no lower bound"
-    scope = f", against every {rivals(result)}"
-    if result.question.supercell is not None:
-        scope = f", for its supercell alone {supercell_name(result)}{scope}"
-    states = counted(len(result.state_orderings), "state")
-    certificates = counted(len(result.certificates), "certificate")
-    print(
-        f"Verified: the result's claims hold ({states}, {certificates}). {claim}{printable(scope)}."
-    )
+    print(verified(load_result(options.result)))
 
 
 def _load(options: Namespace) -> Model:

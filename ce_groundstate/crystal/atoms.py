@@ -9,7 +9,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..model.lattice import Lattice
-from .species import pymatgen_species, stand_in_elements
+from .species import pymatgen_species, stand_in_elements, symbol_of
 from .structures import NAME_PROPERTY
 
 _AS_NAMED = 0.01
@@ -27,6 +27,7 @@ class Kind:
     charge: float | None = None
     spin: float | None = None
     name: str | None = None
+    isotope: str | None = None
 
     def __str__(self) -> str:
         return self.symbol + (f" ({self.charge:+g})" if self.charge else "")
@@ -65,7 +66,8 @@ def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
 def kind_of(species: Any, name: str | None) -> Kind:
     """What a pymatgen species, and the name that its site may carry, say about an atom."""
     symbol = "X" if type(species).__name__ == "Vacancy" else species.symbol
-    return Kind(symbol, getattr(species, "oxi_state", None), getattr(species, "spin", None), name)
+    charge, spin = getattr(species, "oxi_state", None), getattr(species, "spin", None)
+    return Kind(symbol, charge, spin, name, symbol_of(species) if symbol == "H" else None)
 
 
 def possible_names(lattice: Lattice, kind: Kind) -> list[str]:
@@ -82,6 +84,8 @@ def possible_names(lattice: Lattice, kind: Kind) -> list[str]:
             names.append(name)
     if kind.name is not None and kind.name in names:
         return [kind.name]
+    if kind.isotope:  # another will do only if the model lacks this one
+        names = [name for name in names if symbol_of(species[name]) == kind.isotope] or names
     if not kind.charge:
         return names
     # Of charges that round alike, one that the atom has exactly rules out the others.

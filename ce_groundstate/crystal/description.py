@@ -17,7 +17,7 @@ from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count
 from ..model.polytope import Point
 from ..model.symmetry import SYMMETRY_TOLERANCE
-from .species import elements
+from .species import elements, pymatgen_species, symbol_of
 from .structures import NAME_PROPERTY, atom_names, to_structure
 from .units import electronegativity
 
@@ -55,7 +55,8 @@ def formula(model: Hamiltonian, ordering: Ordering) -> str:
         if own is None:
             symbol = name if name.isalpha() else f"({name})"
         else:
-            symbol = f"({name})" if own in undecided and name != own else own
+            plain = symbol_of(pymatgen_species(lattice)[name]) if own == "H" else own
+            symbol = f"({name})" if own in undecided and name != plain else plain
         counts[symbol] += count
         rank[symbol] = electronegativity(own) if own else 0
     if VACANCY in undecided and (vacant := fractions[lattice.names.index(VACANCY)]):

@@ -10,7 +10,7 @@ import math
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..exceptions import InputError
 from ..model.composition import CompositionSpace, Constraint, kinds
 from ..model.lattice import Lattice
 from ..model.polytope import dot
-from ..model.request import Number, as_fraction, by_species, species_index
+from ..model.request import Number, as_fraction, by_species, species_named
 from .species import elements
 
 _MOST_PLAIN_SITES = 12
@@ -36,7 +36,8 @@ class Unit:
     sites
         The number of active sites in it.
     spectators
-        The atoms of each species in it that never change. An active site has none.
+        The atoms of each species, and of each element, in it that never change.
+        An active site has none.
     symbols
         The elements of the formula.
     """
@@ -74,7 +75,7 @@ def given_unit(space: CompositionSpace, per: str | None) -> Unit:
     """The unit that a user named, or an active site. Numbers that go in or out are per this."""
     if per is None or (isinstance(per, str) and per == PER_SITE.name):
         return PER_SITE
-    lattice, wanted = space.lattice, _parsed(space.lattice, per)
+    lattice, wanted = space.lattice, parsed_formula(space.lattice, per)
     corners = [amounts_of(lattice, x) for x in space.corners]
     sites = set()
     for symbol, count in wanted.items():
@@ -88,6 +89,33 @@ def given_unit(space: CompositionSpace, per: str | None) -> Unit:
         ratio = formula_text({symbol: corners[0][symbol] for symbol in wanted}, reduce=True)
         raise _refusal(lattice, per, f"those elements are in the ratio {ratio}")
     return _formula_unit(lattice, "".join(per.split()), wanted, sites.pop())
+
+
+def section(
+    space: CompositionSpace, per: str | None, ion: str
+) -> tuple[Unit, tuple[Constraint, ...]]:
+    """The unit that a user named, and the constraints that give every element but one its amount.
+
+    Its size comes from the elements that never vary, as the O of Mn2O4 in a Li-Mn-O rock salt. An
+    element that it does not name is absent.
+    """
+    varying = varying_elements(space)
+    if per is None or per == PER_SITE.name or ion not in varying or len(varying) == 1:
+        return given_unit(space, per), ()
+    wanted = parsed_formula(space.lattice, per)
+    steady = {symbol: n for symbol, n in wanted.items() if symbol not in varying or symbol == ion}
+    if not steady:
+        raise _refusal(space.lattice, per, "the amounts of all its elements vary")
+    unit = given_unit(space, "".join(f"{symbol}{float(n)}" for symbol, n in steady.items()))
+    unit = replace(unit, name="".join(per.split()), symbols=frozenset(wanted))
+    amounts = {symbol: wanted.get(symbol, 0) for symbol in varying if symbol != ion}
+    return unit, amount_constraints(space, unit, amounts)
+
+
+def varying_elements(space: CompositionSpace) -> list[str]:
+    """The elements, and the abstract species, whose amounts are not all the same."""
+    first, *others = (amounts_of(space.lattice, x) for x in space.corners)
+    return [name for name in first if any(other[name] != first[name] for other in others)]
 
 
 def shown_unit(space: CompositionSpace, per: str | None) -> Unit:
@@ -138,7 +166,7 @@ def amount_constraints(
     lattice, constraints = space.lattice, []
     for key, value in by_species(lattice, given):
         names = [name for name, symbol in elements(lattice).items() if symbol == key]
-        names = names or [lattice.names[species_index(lattice, key)]]
+        names = names or [lattice.names[n] for n in species_named(lattice, key)]
         row = tuple(Fraction(name in names) for name in lattice.names)
         fixed = sum(unit.spectators.get(name, 0) for name in names)
         possible = [dot(row, x) * unit.sites + fixed for x in space.window]
@@ -160,7 +188,8 @@ def formula_text(amounts: Mapping[str, Fraction], reduce: bool = False) -> str:
         common = math.lcm(*(n.denominator for n in amounts.values()))
         scale = Fraction(common, math.gcd(*(int(n * common) for n in amounts.values())))
     counts = {symbol: amounts[symbol] * scale for symbol in sorted(amounts, key=electronegativity)}
-    return "".join(s + f"{float(n):.4g}" * (n != 1) for s, n in counts.items() if n)
+    digits = 12 if reduce else 4
+    return "".join(s if n == 1 else f"{s}{float(n):.{digits}g}" for s, n in counts.items() if n)
 
 
 def electronegativity(symbol: str) -> float:
@@ -174,11 +203,13 @@ def _formula_unit(
     lattice: Lattice, name: str, formula: Mapping[str, Fraction], sites: Fraction
 ) -> Unit:
     counts = Counter(species for species, _ in lattice.spectators)
+    symbols = (elements(lattice)[species] for species, _ in lattice.spectators)
+    counts.update(symbol for symbol in symbols if symbol and symbol not in lattice.atom_names)
     spectators = {species: n * sites / lattice.size for species, n in counts.items()}
     return Unit(name, sites, spectators, frozenset(formula))
 
 
-def _parsed(lattice: Lattice, per: object) -> dict[str, Fraction]:
+def parsed_formula(lattice: Lattice, per: object) -> dict[str, Fraction]:
     """The amount of each element in a formula."""
     from pymatgen.core import Composition
 

@@ -1,10 +1,14 @@
-"""The compositions that a lattice allows, and linear constraints on them."""
+"""The compositions that a lattice allows, and linear constraints on them.
+
+Electrons move and spins flip, so the species of one element can turn into one another. Such species
+are *merged*: only the sum of their fractions is conserved, and they share one chemical potential.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
 
@@ -16,6 +20,9 @@ from .polytope import Cone, Point, Rational, dot, lower_hull, whole
 from .work import spend
 
 _LARGEST_TALLY = 2**50  # a sum over thousands of sites still fits in 64 bits
+
+Merged = tuple[tuple[str, tuple[int, ...]], ...]
+"""Each element that has several species, and where they stand in `Lattice.names`."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +85,11 @@ class CompositionSpace:
 
     lattice: Lattice
     constraints: tuple[Constraint, ...] = ()
+    merged: Merged = ()
 
     def __post_init__(self) -> None:
+        if not all(c.each_state or self.is_conserved(c.coefficients) for c in self.constraints):
+            raise ValueError("its window tells apart species that it merges")
         for n, constraint in enumerate(self.constraints):
             if not _corners(self.lattice, self.constraints[: n + 1]):
                 before = _corners(self.lattice, self.constraints[:n])
@@ -97,6 +107,11 @@ class CompositionSpace:
     def equations(self) -> tuple[Constraint, ...]:
         """The constraints that every ordering obeys."""
         return tuple(constraint for constraint in self.constraints if constraint.each_state)
+
+    @cached_property
+    def without_window(self) -> CompositionSpace:
+        """All compositions that obey the `equations`."""
+        return replace(self, constraints=self.equations)
 
     @property
     def equation_rows(self) -> np.ndarray:
@@ -121,9 +136,50 @@ class CompositionSpace:
         """Rows (b, *mu) such that `window` spans the x with b + mu.x <= 0."""
         return lower_hull(len(self.lattice.names), ((x, Fraction(0)) for x in self.window)).walls()
 
+    def conserved(self, x: Sequence[Fraction]) -> Point:
+        """A composition with each element's sum on its first species, and 0 on the others."""
+        amounts = list(x)
+        for _, (first, *others) in self.merged:
+            for n in others:
+                amounts[first] += amounts[n]
+                amounts[n] = Fraction(0)
+        return tuple(amounts)
+
+    @cached_property
+    def merging(self) -> np.ndarray:
+        """The matrix by which rows of fractions become `conserved`. Column n sums one amount."""
+        units = np.eye(len(self.lattice.names), dtype=int).tolist()
+        return np.array(list(map(self.conserved, units)), dtype=int)
+
+    def is_conserved(self, coefficients: Sequence[object]) -> bool:
+        """Whether a sum of fractions stays the same when merged species turn into one another."""
+        return all(len({coefficients[n] for n in members}) == 1 for _, members in self.merged)
+
+    def hull(self, points: Iterable[tuple[Point, Fraction]] = ()) -> Cone:
+        """The `lower_hull` over the conserved amounts. Its planes apply to any fractions."""
+        return lower_hull(len(self.lattice.names), points, (members for _, members in self.merged))
+
+    def extremes(self, compositions: Iterable[Point]) -> list[Point]:
+        """The `conserved` compositions that are no mixture of the others."""
+        points = list(dict.fromkeys(map(self.conserved, compositions)))
+        hull = self.hull((x, Fraction(0)) for x in points)
+        return [x for n, x in enumerate(points) if hull.is_vertex(n + 1)]
+
+    @cached_property
+    def ends(self) -> list[Point]:
+        """The `conserved` compositions of the end members."""
+        return self.extremes(self.corners) if self.merged else list(self.corners)
+
+    def fixing(self, x: Point) -> tuple[Constraint, ...]:
+        """The constraints that select one overall composition, in its conserved amounts."""
+        amounts, rows = self.conserved(x), self.merging.T.tolist()
+        return tuple(
+            Constraint(tuple(map(Fraction, rows[n])), amounts[n], amounts[n]) for n in self.names
+        )
+
     @cached_property
     def axes(self) -> tuple[int, ...]:
-        """Species whose fractions vary independently and fix all the others.
+        """The entries of a `conserved` composition that vary independently and fix all others.
 
         The ion of a battery is preferred: it alternates with a vacancy, has one oxidation state
         and is listed first. In an alloy, the species listed later are.
@@ -138,19 +194,24 @@ class CompositionSpace:
             return names[n] == VACANCY, not moves, valences > 1, n if moves else -n
 
         ranked = sorted(range(len(names)), key=rank)
-        corners = np.array(list(self.corners), dtype=float)
+        corners = np.array(self.ends, dtype=float)
         axes: list[int] = []
         for n in ranked:
             if np.linalg.matrix_rank((corners - corners[0])[:, [*axes, n]], 1e-9) > len(axes):
                 axes.append(n)
         return tuple(sorted(axes))
 
-    def fixing(self, x: Point) -> tuple[Constraint, ...]:
-        """The constraints that select one overall composition."""
-        units = np.eye(len(x), dtype=int).tolist()
-        return tuple(
-            Constraint(tuple(map(Fraction, row)), v, v) for row, v in zip(units, x, strict=True)
-        )
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """What each entry of a `conserved` composition counts: a species, or an element."""
+        symbols = {members[0]: symbol for symbol, members in self.merged}
+        names = enumerate(self.lattice.names)
+        return {n: symbols.get(n, name) for n, name in names if self.merging[n, n]}
+
+    def on_axes(self, x: Sequence[Fraction]) -> Point:
+        """The amounts of a composition that vary independently."""
+        amounts = self.conserved(x)
+        return tuple(amounts[n] for n in self.axes)
 
     def allows(self, fractions: Point) -> bool:
         """Whether an ordering of this composition obeys the `equations`."""

@@ -46,13 +46,26 @@ class Cone:
         Each extreme ray, with the rows on which it is zero as the bits of an integer.
     lines
         A basis of the directions that are free both ways.
+
+    Parameters
+    ----------
+    equal
+        Sets of entries, which do not overlap, that every y has equal.
     """
 
-    def __init__(self, dimension: int, rows: Iterable[Sequence[Rational]] = ()) -> None:
+    def __init__(
+        self,
+        dimension: int,
+        rows: Iterable[Sequence[Rational]] = (),
+        equal: Iterable[Sequence[int]] = (),
+    ) -> None:
         spend(1e-7 * dimension**3)
         self.rays: dict[tuple[int, ...], int] = {}
-        self.lines = [tuple(int(i == j) for j in range(dimension)) for i in range(dimension)]
+        first = {n: entries[0] for entries in equal for n in entries}
+        sets = [first.get(n, n) for n in range(dimension)]
+        self.lines = [tuple(int(own == n) for own in sets) for n in sorted(set(sets))]
         self._dimension = dimension
+        self._rank = len(self.lines)
         self._rows = 0
         for row in rows:
             self.add(row)
@@ -84,7 +97,7 @@ class Cone:
         sides = {ray: dot(row, ray) for ray in self.rays}
         kept = {r: t | bit * (not sides[r]) for r, t in self.rays.items() if sides[r] >= 0}
         above = [(ray, tight) for ray, tight in self.rays.items() if sides[ray] > 0]
-        needed = self._dimension - len(self.lines) - 2
+        needed = self._rank - len(self.lines) - 2
         spend(2 * per_mask * len(self.rays) * (len(self.rays) - len(kept)))
         for ray, tight in self.rays.items():
             if sides[ray] >= 0:
@@ -125,13 +138,17 @@ class Cone:
         return [ray[1:] for ray in (*self.rays, *self.lines, *opposite) if not ray[0]]
 
 
-def lower_hull(dimension: int, points: Iterable[tuple[Point, Fraction]] = ()) -> Cone:
-    """The planes b + mu.x that no (x, energy) lies below.
+def lower_hull(
+    dimension: int,
+    points: Iterable[tuple[Point, Fraction]] = (),
+    equal: Iterable[Sequence[int]] = (),
+) -> Cone:
+    """The planes b + mu.x that no (x, energy) lies below, of those with some mu `equal`.
 
     Its `Cone.points` are the facets (b, *mu), with bit n + 1 for the n-th point on them. Its
     `Cone.walls` (b, *mu) bound the points' compositions by b + mu.x <= 0.
     """
-    cone = Cone(dimension + 2, [(1, 0, *[0] * dimension)])
+    cone = Cone(dimension + 2, [(1, 0, *[0] * dimension)], ([n + 2 for n in s] for s in equal))
     for x, energy in points:
         cone.add(hull_row(x, energy))
     return cone

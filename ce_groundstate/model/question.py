@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .composition import CompositionSpace, Constraint, integer_tallies
+from .composition import CompositionSpace, Constraint, Merged, integer_tallies
 from .lattice import Lattice, Matrix
 from .ordering import cell_count
 from .polytope import Cone, Envelope, Point, Rational, dot, mixture, set_bits
@@ -18,10 +18,11 @@ from .polytope import Cone, Envelope, Point, Rational, dot, mixture, set_bits
 class SiteCount:
     """Exactly `count` of some sites of a supercell hold one species.
 
-    The sites are indices into `sites_of`, and the species is one into `Lattice.names`.
+    The sites are indices into `sites_of`, and the species is one into `Lattice.names`, or for an
+    element several.
     """
 
-    species: int
+    species: int | tuple[int, ...]
     sites: tuple[int, ...]
     count: int
 
@@ -40,6 +41,8 @@ class Question:
         The largest gap that counts as proven, in eV per active site.
     ranked
         If not 0, the question is for so many of the lowest single orderings, distinct by symmetry.
+    merged
+        The species of which only the sum is conserved. Without any, each species is.
     """
 
     constraints: tuple[Constraint, ...] = ()
@@ -48,6 +51,7 @@ class Question:
     tolerance: float = 1e-6
     site_counts: tuple[SiteCount, ...] = ()
     ranked: int = 0
+    merged: Merged = ()
 
     def tilt(self, fractions: Point) -> Rational:
         """mu.x"""
@@ -55,7 +59,7 @@ class Question:
 
     def space(self, lattice: Lattice) -> CompositionSpace:
         """The compositions that it allows."""
-        return CompositionSpace(lattice, self.constraints)
+        return CompositionSpace(lattice, self.constraints, self.merged)
 
     def at(self, lattice: Lattice, x: Point) -> Question:
         """The question for the ground state at one composition, inside the window or not."""
@@ -77,7 +81,7 @@ class Question:
         walls = [w for c in self.constraints for w in c.walls]
         columns = [np.tile(integer_tallies(lattice, walls), (cells, 1, 1))]
         for rule in self.site_counts if supercell == self.supercell else ():
-            holds = np.tile(lattice.name_index, (cells, 1)) == rule.species
+            holds = np.isin(np.tile(lattice.name_index, (cells, 1)), rule.species)
             among = np.isin(np.arange(len(holds)), rule.sites)[:, None]
             column = (among * (among.sum() * holds - rule.count))[:, :, None]
             columns += [column, -column]
@@ -99,16 +103,16 @@ def face_at(hull: Cone, planes: int) -> list[int]:
 
 
 def best_mixture(
-    question: Question, walls: Sequence[Sequence[Rational]], hull: Cone, points: Sequence[Point]
+    question: Question, space: CompositionSpace, hull: Cone, points: Sequence[Point]
 ) -> dict[int, Fraction]:
-    """The amounts of the hull's points that minimise E - mu.x inside the walls."""
+    """The amounts of the hull's points that minimise E - mu.x inside the window."""
     facets = hull.points()
-    corners = Envelope([*walls, *hull.walls()], facets).corners()
+    corners = Envelope([*space.walls, *hull.walls()], facets).corners()
     if not corners:
         raise ValueError("no mixture of the states has the composition")
     best = min(corners, key=lambda c: (c[0] - question.tilt(c[1:]), -corners[c].bit_count()))
     members = face_at(hull, corners[best])
-    amounts = mixture([points[n] for n in members], best[1:])
+    amounts = mixture([space.conserved(points[n]) for n in members], space.conserved(best[1:]))
     assert amounts is not None, "a facet holds every composition at which it is the highest"
     return {n: amount for n, amount in zip(members, amounts, strict=True) if amount}
 

@@ -16,6 +16,7 @@ from .composition import CompositionSpace, Constraint, neutrality
 from .hamiltonian import Hamiltonian
 from .lattice import Lattice, Matrix
 from .ordering import hermite_normal_form, site_index
+from .polytope import Point
 from .question import SiteCount
 
 Number = float | Fraction | str
@@ -28,20 +29,22 @@ _ON_SITE = 0.3  # angstrom; how far a given position may be from its site
 _NUMBER = r"(?:\d+/\d+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 
 
-def species_index(lattice: Lattice, name: str) -> int:
-    """Where a species stands in `Lattice.names`. ``Ti`` will do for ``Ti_sv`` or ``Ti4+``."""
+def species_named(lattice: Lattice, name: str) -> tuple[int, ...]:
+    """Where a species stands in `Lattice.names`. ``Mn`` stands for ``Mn3+`` and ``Mn_pv`` alike."""
     names = lattice.names
     declared = dict(lattice.elements)
     matches = [n for n, known in enumerate(names) if known == name] or [
         n for n, known in enumerate(names) if name in (_bare(known), declared.get(known))
     ]
-    if len(matches) != 1:
-        problem = "is not on any active site"
-        if matches:
-            total = " + ".join(names[n] for n in matches)
-            problem = f"could be more than one species, whose total a constraint on '{total}' fixes"
-        raise InputError(f"{name!r} {problem}. Use one of: {', '.join(names)}.")
-    return matches[0]
+    if not matches:
+        raise InputError(f"{name!r} is not on any active site. Use one of: {', '.join(names)}.")
+    return tuple(matches)
+
+
+def species_row(lattice: Lattice, name: str) -> Point:
+    """The coefficients that sum the fractions of `species_named`."""
+    named = species_named(lattice, name)
+    return tuple(Fraction(n in named) for n in range(len(lattice.names)))
 
 
 def _bare(name: str) -> str:
@@ -71,10 +74,12 @@ def by_species(lattice: Lattice, given: Mapping[str, Any]) -> Iterable[tuple[str
 def potentials_of(lattice: Lattice, given: Mapping[str, float]) -> tuple[float, ...]:
     """Chemical potentials by name as a vector. Those not given are 0."""
     potentials = [0.0] * len(lattice.names)
-    for name, value in by_species(lattice, given):
+    # A species' own potential takes the place of its element's.
+    for name, value in sorted(by_species(lattice, given), key=lambda i: i[0] in lattice.names):
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"The chemical potential of {name} is {value}. Give a finite number.")
-        potentials[species_index(lattice, name)] = float(value)
+        for n in species_named(lattice, name):
+            potentials[n] = float(value)
     return tuple(potentials)
 
 
@@ -84,10 +89,8 @@ def composition_constraints(
     """Overall fractions by name as constraints."""
     constraints = []
     for name, value in by_species(lattice, given):
-        index = species_index(lattice, name)
-        target = as_fraction(value)
-        unit = tuple(Fraction(n == index) for n in range(len(lattice.names)))
-        constraints.append(Constraint(unit, target, target))
+        row, target = species_row(lattice, name), as_fraction(value)
+        constraints.append(Constraint(row, target, target))
     return tuple(constraints)
 
 
@@ -113,7 +116,8 @@ def parse_constraint(lattice: Lattice, text: str) -> list[Constraint]:
 
 def _linear_sum(lattice: Lattice, side: str, text: str) -> np.ndarray:
     """The coefficient of each species in one side of a constraint, then its constant."""
-    names = sorted({*lattice.names, *map(_bare, lattice.names)} - {""}, key=len, reverse=True)
+    known = {*lattice.names, *map(_bare, lattice.names), *dict(lattice.elements).values()}
+    names = sorted(known - {""}, key=len, reverse=True)
     species = "|".join(map(re.escape, names))
     term = re.compile(
         rf"\s*([-+]?)\s*({_NUMBER})?\s*\*?\s*(?:x\(({species})\)|({species})(?![A-Za-z]))?\s*"
@@ -131,7 +135,7 @@ def _linear_sum(lattice: Lattice, side: str, text: str) -> np.ndarray:
                 f"The constraint {text!r} cannot be read at {side[position:].strip()!r}. Write a "
                 f"sum like 'A + 2 B <= 1/2' in the species {', '.join(lattice.names)}."
             )
-        index = species_index(lattice, name) if name else -1
+        index = list(species_named(lattice, name)) if name else [-1]
         total[index] += as_fraction(number or 1) * (-1 if sign == "-" else 1)
         position = match.end()
     return total
@@ -186,13 +190,15 @@ def site_counts_of(
         if supercell is None or lattice.cell is None:
             raise InputError("site_counts needs a supercell, and a model with a geometry.")
         cell = np.array(lattice.cell)
-        species = species_index(lattice, name)
+        species = species_named(lattice, name)
         points = np.reshape(positions, (-1, 3))
         offsets = (points @ np.linalg.inv(cell))[:, None] - np.array(lattice.positions)
         distances = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=2)
         sublattices = distances.argmin(axis=1)
         for point, p, distance in zip(points, sublattices, distances.min(axis=1), strict=True):
-            if not distance < _ON_SITE or lattice.names[species] not in lattice.species[p]:
+            if not distance < _ON_SITE or all(
+                lattice.names[n] not in lattice.species[p] for n in species
+            ):
                 raise InputError(
                     f"site_counts: no site that allows {name} is at {point.round(3).tolist()}. "
                     "Give Cartesian positions in angstrom, in the frame of the fit's structure."
@@ -206,5 +212,7 @@ def site_counts_of(
                 f"site_counts: {count} {name} cannot be placed on {len(points)} positions that are "
                 f"{len(sites)} sites of the supercell. Name each site once, and a count that fits."
             )
-        rules.append(SiteCount(species, tuple(sites.tolist()), int(count)))
+        rules.append(
+            SiteCount(species if species[1:] else species[0], tuple(sites.tolist()), int(count))
+        )
     return tuple(rules)

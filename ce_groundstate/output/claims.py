@@ -7,6 +7,8 @@ from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 
+import numpy as np
+
 from ..crystal.units import PER_SITE, Unit
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count
@@ -19,7 +21,7 @@ def conditions(result: Result, *first: str) -> str:
     lattice, question = result.model.lattice, result.question
     parts, occupancies = list(first), []
     for constraint in question.constraints:
-        total, low, high = constraint.describe(lattice.names), constraint.low, constraint.high
+        total, low, high = _sum_of(result, constraint), constraint.low, constraint.high
         if constraint == neutrality(lattice):
             parts.append("no net charge")
         elif low is None or low != high:
@@ -30,11 +32,30 @@ def conditions(result: Result, *first: str) -> str:
         else:
             parts.append(f"{total} = {share(low)}")
     for rule in question.site_counts:
+        species = " or ".join(lattice.names[n] for n in np.atleast_1d(rule.species))
         sites = counted(len(rule.sites), "given site")
-        parts.append(f"{lattice.names[rule.species]} on exactly {rule.count} of {sites}")
+        parts.append(f"{species} on exactly {rule.count} of {sites}")
     if occupancies:
         parts.insert(0, f"these occupancies ({', '.join(occupancies)})")
     return f" with {listed(parts)}" if parts else ""
+
+
+def _sum_of(result: Result, constraint: Constraint) -> str:
+    """The constrained sum, with an element in place of all its merged species."""
+    space = geometry_of(result).space
+    if not space.is_conserved(constraint.coefficients):
+        return constraint.describe(space.lattice.names)
+    own = tuple(constraint.coefficients[n] for n in space.names)
+    return Constraint(own, None, None).describe(list(space.names.values()))
+
+
+def merging(result: Result) -> list[str]:
+    """A sentence that says which species count as one, if any do."""
+    names = result.model.lattice.names
+    return [
+        f"{listed([names[n] for n in members])} may turn into one another, and count as {symbol}."
+        for symbol, members in result.question.merged
+    ]
 
 
 def _atoms(result: Result, constraint: Constraint, fraction: Fraction) -> str | None:
@@ -83,7 +104,7 @@ def verified(result: Result) -> str:
         sentences.append(f"They are for its supercell alone {supercell_name(result)}.")
     if given := potentials(result):
         sentences.append(f"They are for {listed(given)}.")
-    sentences.append(claim(result))
+    sentences += [claim(result), *merging(result)]
     if result.question.ranked and result.notes:  # they say how the crystal became a model
         sentences += ["Its notes, which no certificate covers:", *result.notes]
     return printable(" ".join(sentences))
@@ -116,7 +137,7 @@ def completeness(result: Result, sites: int, ties: bool = False) -> list[str]:
 def reference(result: Result, unit: Unit) -> list[str]:
     """A sentence on the formation energies, if an end member that is not listed is in doubt."""
     listed_points = set(geometry_of(result).points)
-    if not result.end_members or listed_points.issuperset(geometry_of(result).space.corners):
+    if not result.end_members or listed_points.issuperset(geometry_of(result).space.ends):
         return []
     gap = geometry_of(result).end_gap
     if gap.proven:

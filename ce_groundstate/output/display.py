@@ -6,16 +6,17 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
+from ..crystal.conservation import valences
 from ..crystal.units import PER_SITE, Unit
 from ..model.lattice import VACANCY
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
 from ..results.ranking import Ranking
-from ..results.result import Result
+from ..results.result import Result, geometry_of
 from ..results.state import State
 from .ranking import ranking_columns
 from .summary import summary
-from .wording import Column, fixed, printable, status
+from .wording import Column, fixed, formula_in, printable, status
 
 _WIDTH = 100  # of the summary; a table is as wide as it needs to be
 
@@ -129,14 +130,18 @@ def above_hull_column(states: Sequence[State], unit: Unit = PER_SITE) -> Column:
 
 def state_columns(result: Result, states: Sequence[State], unit: Unit = PER_SITE) -> list[Column]:
     """What every table says of a state."""
-    lattice = result.model.lattice
+    lattice, geometry = result.model.lattice, geometry_of(result)
+    space = geometry.space
     columns = [
         Column("#", "", [str(n) for n in range(len(states))]),
-        Column("formula", "", [state.formula for state in states], False),
+        Column("formula", "", [formula_in(result, state) for state in states], False),
     ]
-    for name in result.axes or [name for name in lattice.names if name != VACANCY]:
-        amounts = [fixed(unit.amount(name, state.fractions[name]), 4) for state in states]
-        columns.append(Column(f"x({name})", f"per {unit.name}" * unit.is_formula, amounts))
+    if space.merged:
+        columns.append(Column("valences", "", [valences(space, s.ordering) for s in states], False))
+    rows = [geometry.amounts(state.ordering) for state in states]
+    for name in result.axes or [name for name in space.names.values() if name != VACANCY]:
+        amounts = [fixed(unit.amount(name, float(row[name])), 4) for row in rows]
+        columns.append(Column(f"x({name})", f"per {unit.name}" if unit.is_formula else "", amounts))
     energies = [fixed(unit.energy(state.energy), 6) for state in states]
     columns.append(Column("energy", f"eV/{unit.name}", energies))
     if result.axes and result.end_members:

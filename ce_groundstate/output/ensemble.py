@@ -9,7 +9,7 @@ from ..results.ensemble import Ensemble
 from ..results.result import geometry_of
 from ..results.tally import Candidate
 from ..results.window import is_cut
-from .claims import conditions, reference, rivals
+from .claims import conditions, merging, reference, rivals
 from .display import Column, Table, above_hull_column, state_columns
 from .near_hull import MOST_ROWS
 from .wording import counted, fixed, gap_size, listed, printable, share
@@ -50,6 +50,7 @@ def ensemble_summary(ensemble: Ensemble, per: str | None) -> str:
         "every fit.",
         "A probability is a share of the fits, and the energies are means over them.",
         "Orderings that only tie with a listed state, in any number of fits, are left out.",
+        *merging(hulls[0]),
     ]
     if ensemble.proven:
         tolerance = gap_size(hulls[0].question.tolerance, unit)
@@ -100,7 +101,7 @@ def _doubts(ensemble: Ensemble, unit: Unit) -> list[str]:
 
 
 def _doubt(ensemble: Ensemble, number: int, row: Candidate, unit: Unit) -> str:
-    fractions = row.state.fractions
+    fractions = geometry_of(ensemble.hulls[0]).amounts(row.state.ordering)
     amounts = [f"x({a}) = {share(unit.amount(a, fractions[a]))}" for a in ensemble.hulls[0].axes]
     where = f" at {', '.join(amounts)}" if amounts else ""
     return f"#{number}{where} (from {row.probability:.3g} to {row.proven_probability:.3g})"

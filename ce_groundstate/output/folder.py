@@ -188,7 +188,7 @@ def _fill(
     if not isinstance(result, Ranking):
         _draw(result, folder / _PICTURE, shown)
     if curve is not None:
-        _write_voltages(curve, folder, shown)
+        _write_voltages(curve, folder)
     if near is not None:
         _draw_near(near, folder / "near.png", per)
     items = listing(result, formats, near or ())
@@ -230,14 +230,12 @@ def _draw_near(near: NearHull, path: Path, per: str | None) -> None:
         near.plot(ax, per=per)
 
 
-def _write_voltages(curve: VoltageCurve, folder: Path, unit: Unit) -> None:
+def _write_voltages(curve: VoltageCurve, folder: Path) -> None:
     from .plots.voltage import plot_voltage_curve
 
-    (folder / _VOLTAGE_TABLE).write_bytes(
-        voltage_csv(curve, unit).encode(errors="backslashreplace")
-    )
+    (folder / _VOLTAGE_TABLE).write_bytes(voltage_csv(curve).encode(errors="backslashreplace"))
     with _picture(folder / _VOLTAGE_PICTURE) as ax:
-        plot_voltage_curve(curve, unit, ax)
+        plot_voltage_curve(curve, ax)
 
 
 @contextmanager

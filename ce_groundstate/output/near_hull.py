@@ -7,7 +7,7 @@ import math
 from ..crystal.units import Unit, shown_unit
 from ..results.near_hull import NearHull
 from ..results.result import geometry_of
-from .claims import both_ways, completeness, conditions, reference
+from .claims import both_ways, completeness, conditions, merging, reference
 from .display import Column, Table, above_hull_column, state_columns
 from .wording import counted, gap_size, printable
 
@@ -42,6 +42,7 @@ def _summary(near: NearHull, unit: Unit) -> str:
     sentences = [
         f"{counted(len(near), 'distinct ordering')}{conditions(hull)} within {window} of {whose}.",
         *completeness(hull, near.max_sites, ties=True),
+        *merging(hull),
     ]
     if larger := sum(state.sites > near.max_sites for state in hull.states):
         sentences.append(f"It leaves out {counted(larger, 'state')} of the hull in larger cells.")

@@ -11,8 +11,7 @@ from ..results.ground_state import GroundState
 from ..results.hull import Hull
 from ..results.ranking import Ranking
 from ..results.result import Result, geometry_of
-from .claims import both_ways, claim, completeness, conditions, potentials, reference
-from .claims import rivals as rivals
+from .claims import both_ways, claim, completeness, conditions, merging, potentials, reference
 from .ranking import ranking_summary
 from .wording import counted, fixed, listed, printable, share, supercell_name
 
@@ -23,6 +22,7 @@ def summary(result: Result, unit: Unit = PER_SITE) -> str:
         return printable(ranking_summary(result))
     assert isinstance(result, Hull | GroundState)
     sentences = _hull(result, unit) if isinstance(result, Hull) else _ground_state(result, unit)
+    sentences += merging(result)
     if _counts_otherwise(result, unit):
         sentences.append(
             f"In the conditions, x is a share of the active sites, not per {unit.name}."
@@ -59,8 +59,8 @@ def _hull(hull: Hull, unit: Unit) -> list[str]:
     if not hull.proven:
         found += " on the lowest hull found"
     beyond = sum(
-        not all(constraint.holds(x) for constraint in hull.question.constraints)
-        for x in geometry_of(hull).points
+        not all(c.holds(ordering.fractions(hull.model.lattice)) for c in hull.question.constraints)
+        for ordering in hull.state_orderings
     )
     sentences = [f"{found}{obeying}."]
     if beyond:
@@ -87,7 +87,7 @@ def _proven_spans(hull: Hull) -> list[tuple[Fraction, Fraction]]:
     """The runs of proven facets, inside the window, which is all that their proofs cover."""
     geometry = geometry_of(hull)
     (axis,) = geometry.space.axes
-    window = [x[axis] for x in geometry.space.window]
+    window = [geometry.space.conserved(x)[axis] for x in geometry.space.window]
     proven = [[geometry.points[n][axis] for n in on] for on, g in hull.verdict.facets if g.proven]
     spans: list[tuple[Fraction, Fraction]] = []
     for ends in sorted(proven, key=min):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..crystal.units import PER_SITE, Unit
+from ..crystal.units import PER_SITE, Unit, amounts_of, formula_text
 from ..model.ordering import cell_count, hermite_normal_form
 from ..results.ranking import Ranking
 from ..results.result import Result
@@ -89,6 +89,16 @@ def supercell_name(result: Result) -> str:
     diagonal = not (rows - np.diag(rows.diagonal())).any()
     shape = " x ".join(map(str, rows.diagonal())) if diagonal else str(rows.tolist())
     return f"({sites}), {shape} times the {unit}"
+
+
+def formula_in(result: Result, state: State) -> str:
+    """A state's formula, which names no valences if the result merges them."""
+    lattice = result.model.lattice
+    if not result.question.merged:
+        return state.formula
+    amounts = amounts_of(lattice, state.ordering.fractions(lattice))
+    plain = any(amounts.values()) and all(map(str.isalpha, amounts))
+    return formula_text(amounts, reduce=True) if plain else state.formula
 
 
 def describe_state(state: State) -> str:

@@ -41,7 +41,7 @@ LARGEST_ARRAY = 2**23  # entries of a packed array, so that a small file cannot 
 KNOWN_KEYS = {  # any other key might change what is claimed
     "model": "format version comment cell sites spectators source_cell ewald terms charges "
     "elements vacancy_label @module @class @version",
-    "question": "constraints chemical_potentials supercell tolerance",
+    "question": "constraints chemical_potentials supercell tolerance merged",
     "certificate": "chemical_potentials bound exponent ewald_reach supercell blocks squares joint",
 }
 
@@ -553,12 +553,20 @@ class Claims:
         self.tolerance = exact(data["question"]["tolerance"])
         self.states = [State(model, entry) for entry in data["states"]]
         require(self.states, "it has no states")
-        require(len({s.x for s in self.states}) == len(self.states), "a composition is repeated")
+        # Each row sums one conserved amount: a species, or all those of an element.
+        sets = [integers(members) for members in data["question"].get("merged", {}).values()]
+        merged, species = [n for members in sets for n in members], range(len(model.names))
+        require(len(set(merged) & set(species)) == len(merged), "it merges a species twice")
+        sets += [(n,) for n in species if n not in merged]
+        self.sums = [tuple(int(n in members) for n in species) for members in sets]
+        distinct = {self.amounts(state.x) for state in self.states}
+        require(len(distinct) == len(self.states), "a composition is repeated")
 
         def fraction(text: str) -> Fraction:
             return Fraction(*map(int, text.split("/")))
 
         self.walls: list[Vector] = []  # the window is where wall.x >= 0 for each
+        self.equations: list[Vector] = []  # those of the walls that every ordering obeys
         for constraint in data["question"]["constraints"]:
             row = model.by_species(map(fraction, constraint["coefficients"]))
             for sign, limit in ((1, constraint["low"]), (-1, constraint["high"])):
@@ -566,6 +574,7 @@ class Claims:
                     self.walls.append(wall := tuple(sign * (c - fraction(limit)) for c in row))
                     obeyed = all(dot(wall, state.x) >= 0 for state in self.states)
                     require(obeyed or not constraint["each_state"], "a state breaks a constraint")
+                    self.equations += [wall] if constraint["each_state"] else []
         self.window = list(corners(model, self.walls, [(0,) * len(model.names)]))
         require(self.window, "no composition obeys its constraints")
 
@@ -578,10 +587,19 @@ class Claims:
             return dict.fromkeys(self.window, -math.inf)
         return corners(self.model, self.walls, self.planes)
 
+    def amounts(self, x: Vector) -> Vector:
+        return tuple(dot(row, x) for row in self.sums)
+
     def height(self, x: Vector) -> Any:
-        """No ordering of this composition has a lower energy."""
+        """No ordering with the conserved amounts of this composition has a lower energy."""
         alone = [state.energy for state in self.states if state.x == x and state.is_end_member]
-        return max([*alone, *(dot(plane, x) for plane in self.planes)], default=-math.inf)
+        heights = [dot(plane, x) for plane in self.planes]
+        if len(self.sums) < len(x):
+            same = [tuple(c - dot(row, x) for c in row) for row in self.sums]
+            walls = [*same, *map(opposite, same), *self.equations]
+            alone = alone if len(corners(self.model, walls, [x])) == 1 else []
+            heights = heights and [min(corners(self.model, walls, self.planes).values())]
+        return max([*alone, *heights], default=-math.inf)
 
     def lowest(self, mu: Vector) -> Any:
         """No ordering in the window has a lower E - mu.x."""
@@ -603,11 +621,12 @@ class Claims:
 
     def check_hull(self) -> None:
         # Each (t, v) with v.x <= t E for all states is a facet v / t, or at t = 0 an upright side.
-        rows = [(state.energy, *opposite(state.x)) for state in self.states]
+        rows = [(state.energy, *opposite(self.amounts(state.x))) for state in self.states]
         facets = {}
-        for t, *v in cone([axes(len(rows[0]))[0], *rows]):
+        for t, *slopes in cone([axes(len(rows[0]))[0], *rows]):
+            v = [dot(slopes, column) for column in zip(*self.sums, strict=True)]
             if t:
-                on = tuple(n for n, row in enumerate(rows) if dot(row, (t, *v)) == 0)
+                on = tuple(n for n, row in enumerate(rows) if dot(row, (t, *slopes)) == 0)
                 facets[on] = tuple(Fraction(value, t) for value in v)
             else:
                 require(all(dot(v, x) <= 0 for x in self.window), "its states miss a composition")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, hermite_normal_form, sites_of
-from ..model.polytope import Envelope, Point, Rational, dot, lower_hull
+from ..model.polytope import Envelope, Point, Rational, dot
 from ..model.question import Question, SiteCount, best_mixture, claimed_facets, on_facet
 from ..model.work import spend
 from . import cost
@@ -89,7 +90,7 @@ def judge(
     points = [ordering.fractions(lattice) for ordering in orderings]
     if not points or not all(map(space.allows, points)):
         raise ValueError("a state is missing or breaks a constraint")
-    if len(set(points)) < len(points):
+    if len(set(map(space.conserved, points))) < len(points):
         raise ValueError("two states have the same composition")
     if model.ewald and bounds and neutrality(lattice) not in question.constraints:
         bounds = [bound for bound in bounds if bound.certificate.supercell]
@@ -103,11 +104,17 @@ def judge(
     envelope = Envelope(space.walls, planes)
     # An extreme composition fills each sublattice with one species, so it has only one ordering.
     extreme = CompositionSpace(lattice).corners
-    alone = {x: energy for x, energy in zip(points, energies, strict=True) if x in extreme}
+    alone = {
+        x: energy
+        for x, energy in zip(points, energies, strict=True)
+        if x in extreme and (not space.merged or len(_alike(space, x, [(0, *x)])) == 1)
+    }
 
     def height(x: Point) -> Rational | float:
-        """The certified least energy at a composition."""
+        """The certified least energy of any ordering with the conserved amounts of x."""
         heights = [dot(plane, (1, *x)) for plane in planes]
+        if space.merged and planes:
+            heights = [min(corner[0] for corner in _alike(space, x, planes))]
         return max([*heights, alone.get(x, -math.inf)])
 
     def lowest(*potentials: Sequence[Rational]) -> Sequence[Rational | float]:
@@ -140,7 +147,7 @@ def judge(
         overall = gap(upper - lower)
         return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), round_down(lower))
 
-    hull = lower_hull(len(lattice.names), zip(points, energies, strict=True))
+    hull = space.hull(zip(points, energies, strict=True))
     if question.potentials is None:
         spend(cost.heights(lattice, space.window, len(hull.walls())))
         if any(dot(wall, (1, *x)) > 0 for wall in hull.walls() for x in space.window):
@@ -155,12 +162,18 @@ def judge(
         overall = gap(max(value for _, value in facets))
         return Verdict(overall, floats, states, tuple((on, gap(v)) for on, v in sorted(facets)))
 
-    shares = best_mixture(question, space.walls, hull, points)
+    shares = best_mixture(question, space, hull, points)
     excess = [energy - question.tilt(x) for x, energy in zip(points, energies, strict=True)]
     upper = Fraction(sum(share * excess[n] for n, share in shares.items()))
     (lower,) = lowest(list(map(Fraction, question.potentials)))
     amounts = tuple(float(shares.get(n, 0)) for n in range(len(points)))
     return Verdict(gap(upper - lower), floats, states, (), amounts, float(upper), round_down(lower))
+
+
+def _alike(space: CompositionSpace, x: Point, planes: Sequence[Any]) -> list[Point]:
+    """The corners (height, *fractions) of the highest plane, at the conserved amounts of x."""
+    fixed = [wall for constraint in space.fixing(x) for wall in constraint.walls]
+    return list(Envelope([*fixed, *space.without_window.walls], planes).corners())
 
 
 def judge_end_members(
@@ -170,8 +183,8 @@ def judge_end_members(
     lattice = model.lattice
     space = question.space(lattice)
     gaps: list[Gap] = []
-    for x in space.corners:
-        own = [ordering for ordering in orderings if ordering.fractions(lattice) == x]
+    for x in space.ends:
+        own = [o for o in orderings if space.conserved(o.fractions(lattice)) == x]
         if not own:
             return Gap(math.inf, False)
         lowest = min(own, key=model.energy_of)
@@ -217,10 +230,8 @@ def _without(bound: Checked, orderings: Sequence[Ordering]) -> Checked:
 def _obeys(lattice: Lattice, ordering: Ordering, supercell: Matrix, rule: SiteCount) -> bool:
     spend(cost.site_count(cell_count(supercell) * lattice.size))
     sites = sites_of(supercell, lattice.size)[list(rule.sites)]
-    return (
-        np.count_nonzero(lattice.name_index[sites[:, 3], ordering.at(sites)] == rule.species)
-        == rule.count
-    )
+    species = lattice.name_index[sites[:, 3], ordering.at(sites)]
+    return np.count_nonzero(np.isin(species, rule.species)) == rule.count
 
 
 def _energy_error(model: Hamiltonian, orderings: Sequence[Ordering]) -> Fraction:

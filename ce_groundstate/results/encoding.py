@@ -176,7 +176,8 @@ def decode_vectors(rows: Any, supercell: Matrix | None) -> Matrix | None:
 
 def encode_question(question: Question) -> dict[str, Any]:
     """A question as JSON. Exact fractions are strings."""
-    rules = [[rule.species, list(rule.sites), rule.count] for rule in question.site_counts]
+    rules = [[np.array(r.species).tolist(), list(r.sites), r.count] for r in question.site_counts]
+    merged = {symbol: list(members) for symbol, members in question.merged}
     return {
         "constraints": [
             {
@@ -192,6 +193,7 @@ def encode_question(question: Question) -> dict[str, Any]:
         "tolerance": question.tolerance,
         **({"site_counts": rules} if rules else {}),
         **({"ranked": question.ranked} if question.ranked else {}),
+        **({"merged": merged} if merged else {}),
     }
 
 
@@ -200,6 +202,9 @@ def decode_question(data: dict[str, Any], species: int) -> Question:
 
     def fraction(text: str) -> Fraction:
         return Fraction(*(integer(int(part)) for part in text.split("/")))
+
+    def indices(values: Any) -> tuple[int, ...]:
+        return tuple(integers(values, -1).tolist())
 
     constraints = tuple(
         Constraint(
@@ -223,14 +228,23 @@ def decode_question(data: dict[str, Any], species: int) -> Question:
     if (tolerance := number(data["tolerance"])) <= 0:
         raise ValueError("the tolerance is not positive")
     rules = tuple(
-        SiteCount(integer(name), tuple(integers(sites, -1).tolist()), integer(count))
+        SiteCount(
+            indices(name) if type(name) is list else integer(name), indices(sites), integer(count)
+        )
         for name, sites, count in data.get("site_counts", ())
     )
     for rule in rules:
         ascending = list(rule.sites) == sorted(set(rule.sites)) and min(rule.sites) >= 0
         if cell is None or not ascending or not 0 <= rule.count <= len(rule.sites):
             raise ValueError("a site count does not fit the supercell")
-    return Question(constraints, potentials, cell, tolerance, rules, integer(data.get("ranked", 0)))
+        if not set(np.atleast_1d(rule.species)) <= set(range(species)):
+            raise ValueError("a site count names a species that the model does not have")
+    merged = tuple((symbol, indices(own)) for symbol, own in data.get("merged", {}).items())
+    members = [n for _, own in merged for n in own]
+    if len(set(members) & set(range(species))) < len(members) or any(not m[1:] for _, m in merged):
+        raise ValueError("the merged species are not sets of the model's")
+    ranked = integer(data.get("ranked", 0))
+    return Question(constraints, potentials, cell, tolerance, rules, ranked, merged)
 
 
 def _encode_maps(operations: tuple[Operation, ...]) -> list[list[list[int]]]:

@@ -66,6 +66,8 @@ class Ensemble(MSONable):
         *,
         training: Iterable[Any] | None = None,
         max_sites: int | None = None,
+        max_displacement: float | None = None,
+        max_strain: float | None = None,
     ) -> tuple[Suggestion, ...]:
         """The orderings to compute next: those most likely to be ground states, for their size.
 
@@ -81,6 +83,8 @@ class Ensemble(MSONable):
             out, in whatever cell or orientation they come.
         max_sites
             The most active sites that you can afford in a cell.
+        max_displacement, max_strain
+            For `training`, as in `Hull.compare`.
 
         Returns
         -------
@@ -89,7 +93,7 @@ class Ensemble(MSONable):
         """
         from ..analysis.suggestions import suggest
 
-        return suggest(self, count, training, max_sites)
+        return suggest(self, count, training, max_sites, max_displacement, max_strain)
 
     def voltages(
         self,

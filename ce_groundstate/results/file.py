@@ -90,6 +90,10 @@ def encode(result: Result) -> dict[str, Any]:
         particular = {
             "facets": [{"states": list(on), **_encode_gap(gap)} for on, gap in verdict.facets]
         }
+        if isinstance(result, Hull) and result.valence_states:
+            particular["valence_states"] = list(
+                map(encoding.encode_ordering, result.valence_states)
+            )
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -170,7 +174,8 @@ def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
             if data["version"] == 1 and not all(c.each_state for c in question.constraints):
                 outside = _facets_outside(model, question, common["state_orderings"])
                 facets = tuple(facet for facet in facets if facet[0] not in outside)
-            return Hull(**common, verdict=Verdict(*claims, facets))
+            others = orderings(data.get("valence_states", []))
+            return Hull(**common, verdict=Verdict(*claims, facets), valence_states=others)
         bounds = number(data["energy"]), number(data["lower_bound"], -math.inf)
         if question.ranked:
             vectors = encoding.decode_vectors(data["vectors"], question.supercell)

@@ -16,7 +16,7 @@ import numpy as np
 from ..model.composition import CompositionSpace
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
-from ..model.polytope import Cone, Point, lower_hull
+from ..model.polytope import Cone, Point
 from ..model.question import Question
 from ..proof.certificate import Certificate
 from ..proof.check import Checked
@@ -41,13 +41,13 @@ class Geometry:
 
     @cached_property
     def points(self) -> list[Point]:
-        """Each state's composition."""
-        return [ordering.fractions(self.model.lattice) for ordering in self.state_orderings]
+        """Each state's conserved composition."""
+        return list(map(self.conserved, self.state_orderings))
 
     @cached_property
     def coordinates(self) -> list[Point]:
         """Each state's `on_axes`."""
-        return list(map(self.on_axes, self.points))
+        return list(map(self.space.on_axes, self.points))
 
     @cached_property
     def energies(self) -> list[Fraction]:
@@ -57,8 +57,7 @@ class Geometry:
     @cached_property
     def cone(self) -> Cone:
         """The `lower_hull` of the states."""
-        names = self.model.lattice.names
-        return lower_hull(len(names), zip(self.points, self.energies, strict=True))
+        return self.space.hull(zip(self.points, self.energies, strict=True))
 
     @cached_property
     def end_gap(self) -> Gap:
@@ -69,9 +68,14 @@ class Geometry:
         except ValueError:  # an edited file, which `verify` rejects
             return Gap(math.inf, False)
 
-    def on_axes(self, x: Sequence[Fraction]) -> Point:
-        """The fractions of a composition that vary independently."""
-        return tuple(x[n] for n in self.space.axes)
+    def conserved(self, ordering: Ordering) -> Point:
+        """An ordering's composition, with the species of one element merged if they are."""
+        return self.space.conserved(ordering.fractions(self.model.lattice))
+
+    def amounts(self, ordering: Ordering) -> dict[str, Fraction]:
+        """The same by the name of each species or element."""
+        x = self.conserved(ordering)
+        return {name: x[n] for n, name in self.space.names.items()}
 
     def reference(self, x: np.ndarray) -> np.ndarray:
         """The end members' energy at rows of fractions, from which formation energies count."""
@@ -82,9 +86,22 @@ class Geometry:
         return _highest(self._planes, x)
 
     def lower_bound(self, x: np.ndarray) -> np.ndarray:
-        """The certified lower bound at rows of fractions, or -inf."""
-        planes = [(c.bound, *c.chemical_potentials) for c in self.certificates if not c.supercell]
-        return _highest(np.reshape(planes, (-1, x.shape[-1] + 1)), x)
+        """The certified lower bound at the conserved amounts of rows of fractions, or -inf."""
+        return _highest(self.bound_planes, x)
+
+    @cached_property
+    def bound_planes(self) -> np.ndarray:
+        """The certificates as planes over the conserved amounts."""
+        rows = [(c.bound, *c.chemical_potentials) for c in self.certificates if not c.supercell]
+        planes = np.reshape(rows, (-1, len(self.model.lattice.names) + 1))
+        if not self.space.merged or not rows:
+            return planes
+        # The search's own differ from such a plane by a multiple of the equations, which is 0 at
+        # every corner. Any other is lowered until it is nowhere above the certificate.
+        corners, merging = np.array(list(self.space.corners), dtype=float), self.space.merging
+        heights = planes[:, 0] + corners @ planes[:, 1:].T
+        slopes = merging @ np.linalg.lstsq(corners @ merging, heights)[0]
+        return np.column_stack([(heights - corners @ slopes).min(axis=0), slopes.T])
 
     def formation_energy(self, ordering: Ordering, energy: float) -> float | None:
         """An ordering's energy less the `reference`, or None if there are no end members."""
@@ -117,7 +134,7 @@ class Geometry:
         """The planes whose maximum at x is the energy of the best mixture of the orderings."""
         lattice = self.model.lattice
         points = [(o.fractions(lattice), self.model.energy_of(o)) for o in orderings]
-        planes = lower_hull(len(lattice.names), points).approximate_points()
+        planes = self.space.hull(points).approximate_points()
         return planes if points else planes[:0]
 
 

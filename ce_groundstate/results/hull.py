@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..crystal.units import amount_constraints, given_unit, shown_unit
 from ..model.composition import CompositionSpace
+from ..model.ordering import Ordering
+from ..model.polytope import Envelope
 from ..model.question import best_mixture
 from ..model.request import composition_constraints
 from .result import Result
@@ -28,7 +34,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hull(Result):
-    """The ground states at every composition. If it is `proven`, none is missing."""
+    """The ground states at every composition. If it is `proven`, none is missing.
+
+    Attributes
+    ----------
+    valence_states
+        If it is over elements, the other orderings that the search met on the hull over species.
+    """
+
+    valence_states: tuple[Ordering, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def facets(self) -> tuple[Facet, ...]:
@@ -50,7 +64,8 @@ class Hull(Result):
         ----------
         composition
             Fractions of the active sites, such as ``{"Na": 0.45}``. Those that it leaves free
-            take the values that give the lowest energy.
+            take the values that give the lowest energy. If it names a valence on a hull over
+            elements, the answer is the best mixture that the search met, with a warning.
         per
             A formula unit such as ``"NiO2"``. The composition is then in atoms per formula unit.
             A phase's share of the formula units is the same as that of the active sites.
@@ -61,9 +76,37 @@ class Hull(Result):
             wanted = amount_constraints(space, unit, composition)
         else:
             wanted = composition_constraints(lattice, composition)
-        walls = CompositionSpace(lattice, self.question.constraints + wanted).walls
-        amounts = best_mixture(self.question, walls, self._geometry.cone, self._geometry.points)
+        if not all(space.is_conserved(constraint.coefficients) for constraint in wanted):
+            return self._at_valences(CompositionSpace(lattice, space.constraints + wanted))
+        space = replace(space, constraints=space.constraints + wanted)
+        amounts = best_mixture(self.question, space, self._geometry.cone, self._geometry.points)
         return [Phase(self.states[n], float(amount)) for n, amount in amounts.items()]
+
+    def _at_valences(self, space: CompositionSpace) -> list[Phase]:
+        """The best mixture known, with each gap at the state's own valences."""
+        model, known = self.model, (*self.state_orderings, *self.valence_states)
+        geometry = replace(
+            self._geometry, question=replace(self.question, merged=()), state_orderings=known
+        )
+        phases = []
+        for n, amount in best_mixture(self.question, space, geometry.cone, geometry.points).items():
+            energy = float(geometry.energies[n])
+            gap = energy - float(geometry.lower_bound(np.array(geometry.points[n], dtype=float)))
+            formation = self._geometry.formation_energy(known[n], energy)
+            above = self._geometry.above_hull(known[n], energy)
+            state = State(model, known[n], energy, max(gap, 0.0), False, formation, above)
+            phases.append(Phase(self.states[n] if n < len(self.states) else state, float(amount)))
+        planes = (tuple(map(Fraction, plane)) for plane in geometry.bound_planes)
+        lower = min((h for h, *_ in Envelope(space.walls, planes).corners()), default=-math.inf)
+        gap = sum(amount * state.energy for state, amount in phases) - float(lower)
+        size = f"up to {max(math.ceil(1e6 * gap), 1) / 1000:g} meV/site " if gap < math.inf else ""
+        warnings.warn(
+            "This hull is over elements, and the composition names a valence. These phases are "
+            f"the best mixture that the search met, and another may be {size}lower. To search "
+            "for it, use conserve='species'.",
+            stacklevel=3,
+        )
+        return phases
 
     def voltages(
         self,
@@ -74,7 +117,7 @@ class Hull(Result):
         charge: float | None = None,
         per: str | None = None,
     ) -> tuple[VoltageStep, ...]:
-        """The 0 K voltage curve, V = -(dE/dx - reference) / charge, of a hull with one axis.
+        """The 0 K voltage curve, V = -(dE/dx - reference) / charge, along a line through the hull.
 
         Parameters
         ----------
@@ -85,24 +128,25 @@ class Hull(Result):
             and on the zero of `reference`. A fit of formation energies needs them. A term linear
             in x is added to the fit so that it passes through both.
         species
-            The working ion. The default is the hull's axis.
+            The working ion. The default is the hull's axis, or the element that `per` leaves out.
         charge
             The ion's charge. The default is the oxidation state in its name, or else its
             element's usual one, or 1 for an abstract species.
         per
             A formula unit such as ``"NiO2"``. Both `end_members` and the plateaus' x are then per
-            formula unit.
+            formula unit. On a hull with more axes, it also fixes the amounts of the other elements.
 
         Returns
         -------
         tuple of VoltageStep
-            The plateaus in order of x, each with `x_from`, `x_to`, `volts` and `proven`.
+            The plateaus in order of x, each with `x_from`, `x_to`, `volts`, `proven` and `phases`.
         """
-        from ..analysis.voltage import voltage_steps
+        from ..analysis.voltage import voltage_curve
 
-        return voltage_steps(
+        curve = voltage_curve(
             self, reference, end_members=end_members, species=species, charge=charge, per=per
         )
+        return curve.steps_per(curve.given)
 
     def write_voltages(
         self,
@@ -121,7 +165,7 @@ class Hull(Result):
         curve = voltage_curve(
             self, reference, end_members=end_members, species=species, charge=charge, per=per
         )
-        write_voltages(path, curve, shown_unit(self._geometry.space, per))
+        write_voltages(path, curve)
 
     def compare(
         self,
@@ -252,7 +296,7 @@ class Hull(Result):
         curve = voltage_curve(
             self, reference, end_members=end_members, species=species, charge=charge, per=per
         )
-        return plot_voltage_curve(curve, shown_unit(self._geometry.space, per), ax)
+        return plot_voltage_curve(curve, ax)
 
     @cached_property
     def _stability(self) -> Stability:

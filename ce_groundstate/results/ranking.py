@@ -20,7 +20,8 @@ class Ranking(Result):
     """The lowest orderings of a disordered crystal, distinct by symmetry.
 
     `proven` says that no other ordering that the summary's conditions allow is below the last of
-    them, and `gap` is how far below it one could be. `notes` also says what was guessed or rounded on the way in.
+    them, and `gap` is how far below it one could be. `notes` also says what was guessed or rounded
+    on the way in.
 
     Attributes
     ----------

@@ -82,8 +82,9 @@ class Result(MSONable):
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The species whose fractions vary independently, and fix all the others."""
-        return tuple(self.model.lattice.names[n] for n in self._geometry.space.axes)
+        """The species whose amounts vary independently, or the element if it merges several."""
+        space = self._geometry.space
+        return tuple(space.names[n] for n in space.axes)
 
     @cached_property
     def states(self) -> tuple[State, ...]:

@@ -50,7 +50,7 @@ class Stability:
         edges = [ray for ray in rays if not ray[0]]
         edges += [tuple(sign * v for v in line) for line in cone.lines for sign in (1, -1)]
         fixed = [ray for ray in facets if tuple(on_facet(cone.rays[ray])) in self._fixed]
-        corners = [(Fraction(1), *geometry.on_axes(x)) for x in geometry.space.corners]
+        corners = [(Fraction(1), *geometry.space.on_axes(x)) for x in geometry.space.ends]
 
         def end(column: int, sign: int) -> float:
             open_ends = [ray for ray in edges if sign * ray[column] > 0]
@@ -70,8 +70,8 @@ class Stability:
         geometry, space = self._geometry, self._geometry.space
         if space.equations == space.constraints:
             return True
-        own = lower_hull(len(plane) - 1, ((geometry.points[n], Fraction(0)) for n in members))
+        own = space.hull((geometry.points[n], Fraction(0)) for n in members)
         corners = list(Envelope([*space.walls, *own.walls()], [plane]).corners())
         height, *x = (Fraction(sum(column), len(corners)) for column in zip(*corners, strict=True))
-        middle = hull_row(geometry.on_axes(x), height)
+        middle = hull_row(space.on_axes(x), height)
         return not self._cone.lines and sum(not dot(ray, middle) for ray in self._cone.rays) == 1

@@ -74,7 +74,7 @@ class Tally:
     def ground_states(self) -> tuple[Candidate, ...]:
         """The states of all hulls, in order of composition, then of probability."""
         rows = self.candidates(o for hull in self._hulls for o in hull.state_orderings)
-        on_axes = self._geometries[0].on_axes
+        on_axes = self._geometries[0].space.on_axes
         return tuple(sorted(rows, key=lambda r: (on_axes(self._x(r.state.ordering)), -len(r.fits))))
 
     def candidates(self, orderings: Iterable[Ordering]) -> list[Candidate]:
@@ -90,7 +90,7 @@ class Tally:
         return rows
 
     def _x(self, ordering: Ordering) -> Point:
-        return ordering.fractions(self.fits.lattice)
+        return self._geometries[0].conserved(ordering)
 
     def _candidate(self, ordering: Ordering, energies: np.ndarray) -> Candidate:
         x = self._x(ordering)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.polytope import Envelope, lower_hull
+from ..model.polytope import Envelope
 from .hull import Hull
 from .result import geometry_of
 from .state import Facet
 
 
 class Piece(NamedTuple):
-    """A facet, and the fractions and energies at the corners of its part inside the window."""
+    """A facet, and the conserved amounts and energies at the corners of its part in the window."""
 
     facet: Facet
     fractions: np.ndarray
@@ -25,13 +25,15 @@ def pieces(hull: Hull) -> list[Piece]:
     """The facets that the window cuts through. Any other only joins states beyond its edge."""
     geometry = geometry_of(hull)
     space = geometry.space
+    window = space.extremes(space.window)
+    walls = space.hull((x, Fraction(0)) for x in window).walls()
     found = []
     for (members, _), facet in zip(hull.verdict.facets, hull.facets, strict=True):
         points = ((geometry.points[n], Fraction(hull.verdict.energies[n])) for n in members)
-        own = lower_hull(len(space.lattice.names), points)
-        corners = Envelope([*space.walls, *own.walls()], own.points()).corners()
-        rows = np.array(list(corners), dtype=float)
-        if len(rows) and dimension(rows[:, 1:]) == dimension(space.window):
+        own = space.hull(points)
+        corners = Envelope([*walls, *own.walls()], own.points()).corners()
+        rows = np.array([(height, *space.conserved(x)) for height, *x in corners], dtype=float)
+        if len(rows) and dimension(rows[:, 1:]) == dimension(window):
             found.append(Piece(facet, rows[:, 1:], rows[:, 0]))
     return found
 

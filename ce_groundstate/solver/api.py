@@ -5,10 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 from ..adapters.load import load
+from ..adapters.model import Model
+from ..crystal.conservation import conserving
 from ..exceptions import InputError
 from ..model import request
 from ..model.question import Question
@@ -17,6 +20,7 @@ from ..results.hull import Hull
 from ..results.result import Result
 from .options import Options
 from .search import Search
+from .seeds import seed_orderings
 
 TIME_LIMIT = 300.0
 TOLERANCE = 1e-6
@@ -29,6 +33,8 @@ def find_hull(
     *,
     constraints: str | Sequence[str] = (),
     charge_neutral: bool | None = None,
+    conserve: str | None = None,
+    seeds: Any = (),
     time_limit: float = TIME_LIMIT,
     max_sites: int | None = None,
     tolerance: float = TOLERANCE,
@@ -55,6 +61,13 @@ def find_hull(
     charge_neutral
         Whether every state must be neutral. By default it must if the species have oxidation
         states and a neutral ordering exists.
+    conserve
+        ``"elements"``, so that the valences and spins of an element are minimised out, or
+        ``"species"``, so that each is an axis. The default is elements, unless a constraint or a
+        chemical potential names a valence, or `charge_neutral` is False.
+    seeds
+        Orderings to start from: structures, states, earlier results or their files. A result may
+        be for a restricted host.
     time_limit
         Seconds, checking included. Compiling the kernels, once after installing, is not counted.
     max_sites
@@ -96,7 +109,7 @@ def find_hull(
     question = Question(
         request.constraints_of(model, constraints, charge_neutral), tolerance=tolerance
     )
-    return Search(model, question, options).hull()
+    return _search(model, question, options, conserve, seeds).hull()
 
 
 def find_ground_state(
@@ -109,6 +122,8 @@ def find_ground_state(
     orderings: int | None = None,
     constraints: str | Sequence[str] = (),
     charge_neutral: bool | None = None,
+    conserve: str | None = None,
+    seeds: Any = (),
     time_limit: float = TIME_LIMIT,
     max_sites: int | None = None,
     tolerance: float = TOLERANCE,
@@ -128,10 +143,10 @@ def find_ground_state(
     model
         A `Model`, or anything that `load` takes.
     chemical_potentials
-        mu in eV by species. Those left out are 0.
+        mu in eV by species or element. Those left out are 0.
     composition
-        Overall fractions of some species, as shares of all active sites. The ground state is
-        then a mixture of phases in general.
+        Overall fractions of some species or elements, as shares of all active sites. The ground
+        state is then a mixture of phases in general.
     supercell
         Three repeats, or a 3 x 3 integer matrix whose rows are in the fit's own cell vectors.
         The result is then about the orderings of this supercell alone.
@@ -178,5 +193,13 @@ def find_ground_state(
         tolerance,
         request.site_counts_of(lattice, cell, site_counts),
     )
-    search = Search(model, question, options)
+    search = _search(model, question, options, conserve, seeds)
     return search.ground_state(orderings) if supercell is None else search.supercell()
+
+
+def _search(
+    model: Model, question: Question, options: Options, conserve: str | None, seeds: Any
+) -> Search:
+    question = conserving(model.lattice, question, conserve)
+    known = seed_orderings(model, question, seeds, options.max_sites)
+    return Search(model, question, replace(options, seeds=known))

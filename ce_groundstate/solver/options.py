@@ -11,6 +11,7 @@ from os.path import expanduser
 from pathlib import Path
 
 from ..exceptions import InputError
+from ..model.ordering import Ordering
 from ..results.result import Result
 from .runtime.checkpoint import Checkpoint
 
@@ -28,6 +29,7 @@ class Options:
     resume: Result | Checkpoint | str | PathLike[str] | None
     engine: str
     progress: bool | None
+    seeds: tuple[Ordering, ...] = ()
 
     @property
     def checkpoint_path(self) -> Path | None:

@@ -12,6 +12,7 @@ from typing import Any
 
 from ..adapters.model import Model
 from ..budget import Budget
+from ..crystal.conservation import conservation_notes
 from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative
 from ..model.ordering import Ordering
@@ -64,7 +65,7 @@ class Search:
             )
         self._earlier = read_earlier(model, options.resume, options.checkpoint_path)
         self._session = Session(options, self.checkpoint)
-        self._start = Checkpoint(model, question, options.max_sites)
+        self._start = Checkpoint(model, question, options.max_sites, options.seeds)
         self._end_bounds: list[Checked] = []
         self._scheduler: Scheduler | None = None
         self._singles: SingleOrderings | None = None
@@ -75,7 +76,10 @@ class Search:
         with self._running():
             self._minimise_ends()
             scheduler = self._search_lattice(self._session.budget)
-            return Hull(**self._fields(scheduler.answer.reported, scheduler.certified.bounds))
+            others = scheduler.frontier.valence_states()
+            fields = self._fields(scheduler.answer.reported, scheduler.certified.bounds)
+            fields["search_state"] = fields["search_state"].adding(others)
+            return Hull(**fields, valence_states=tuple(others))
 
     def ground_state(self, count: int) -> GroundState:
         """Search the infinite lattice, and for `count` single orderings at the composition."""
@@ -201,7 +205,7 @@ class Search:
             orderings = [representative(self.model, ordering) for ordering in orderings]
         if not self.question.ranked:
             orderings = [ordering.primitive() for ordering in orderings]
-            orderings.sort(key=lambda o: [o.fractions(lattice)[n] for n in self._space.axes])
+            orderings.sort(key=lambda o: self._space.on_axes(o.fractions(lattice)))
         try:
             verdict = judge(self.model, self.question, orderings, bounds)
         except ValueError as error:
@@ -249,4 +253,7 @@ class Search:
                     "The time ran out before the list of orderings had covered all its cells. "
                     "A longer time_limit may lower it.",
                 )
-        return fields | {"notes": notes}
+        remarks = conservation_notes(self.model, self.question)
+        if remarks and not (notes or verdict.overall.proven or fields["interrupted"]):
+            notes = ("A longer time_limit may close that gap.",)
+        return fields | {"notes": (*notes, *remarks)}

@@ -53,7 +53,7 @@ def test_abstract_species_and_a_given_charge():
     [
         (alloy(), {}, "amount of Cu changes with that of Au"),
         (chain("A", "B", "C"), {}, "needs one composition axis, and this hull has 2"),
-        (charged(), {"species": "Ni3+"}, "changes with that of Ni3"),
+        (charged(), {"species": "Ni3+"}, "does not move in or out"),
         (cathode(), {"species": "Vac"}, "does not move"),
         (cathode(), {"charge": 0}, "charge is 0"),
         (cathode(), {"end_members": [1.0]}, "Give two energies"),

@@ -14,7 +14,7 @@ from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.shapes import shapes
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.proof.check import check
-from tests.campaign import Case, minimum_mean_cycle
+from tests.campaign.cases import Case, minimum_mean_cycle
 from tests.models import SPINS, random_clusters, shell_model
 
 

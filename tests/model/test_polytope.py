@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull
 
+from ce_groundstate.model.composition import CompositionSpace, Constraint
+from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.polytope import Cone, Envelope, dot, lower_hull, mixture
 from ce_groundstate.model.question import Question, best_mixture, on_facet
 from ce_groundstate.model.work import TooMuchWork, limited
@@ -73,11 +75,13 @@ def test_a_mixture_has_as_few_points_as_possible():
 
 
 def test_the_best_mixture_follows_the_lever_rule():
-    points = [(F(0),), (F(1, 2),), (F(1),)]
-    hull = lower_hull(1, zip(points, (F(0), F(-1), F(0)), strict=True))
-    assert best_mixture(Question(), UNIT, hull, points) == {1: 1}
-    assert best_mixture(Question(potentials=(3.0,)), UNIT, hull, points) == {2: 1}
-    assert best_mixture(Question(), [(F(-1, 8), 1)], hull, points) == {0: F(3, 4), 1: F(1, 4)}
+    points = [(F(1), F(0)), (F(1, 2), F(1, 2)), (F(0), F(1))]
+    space = CompositionSpace(Lattice([("A", "B")]))
+    hull = space.hull(zip(points, (F(0), F(-1), F(0)), strict=True))
+    assert best_mixture(Question(), space, hull, points) == {1: 1}
+    assert best_mixture(Question(potentials=(0.0, 3.0)), space, hull, points) == {2: 1}
+    dilute = CompositionSpace(space.lattice, (Constraint((0, 1), None, F(1, 8)),))
+    assert best_mixture(Question(), dilute, hull, points) == {0: F(3, 4), 1: F(1, 4)}
 
 
 def test_a_limit_on_work_ends_with_its_block():

@@ -156,7 +156,7 @@ def test_version_1_resumes():
     [
         (lambda text: text[: len(text) // 2], "checkpoint.json"),
         (lambda text: "", "checkpoint.json"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4.*Upgrade"),
         (lambda text: text.replace('"orderings"', '"other"'), "damaged: 'orderings' is missing"),
     ],
 )

@@ -229,3 +229,14 @@ def test_near_misses_follow_once_every_ground_state_is_computed():
         cathodes().suggest(0)
     with pytest.raises(cg.InputError, match=r"training\[0\]"):
         cathodes().suggest(training=[crystal(FCC, ("Cu", (0, 0, 0)))])
+
+
+def test_a_suggestion_says_that_a_strained_cell_was_set_aside_unless_it_is_admitted():
+    first, second = fcc().suggest(2)
+    strained = first.structure.copy()
+    strained.apply_strain(0.25)
+    training = [second.state, strained]
+    with pytest.warns(UserWarning, match=r"training\[1\]: .*volume"):
+        (again,) = fcc().suggest(1, training=training)
+    assert again.state == first.state and "leaves out the 1 set aside" in again.reason
+    assert fcc().suggest(1, training=training, max_strain=0.3)[0].state != first.state

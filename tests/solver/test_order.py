@@ -376,6 +376,13 @@ def test_isotopes_stay_what_they_are():
     )
     assert Counter(k.name for k in ordered.species) == dict(Li=4, H=1, D=2, T=1)
 
+    ions = rock_salt({"H+": 0.25, "D+": 0.75})
+    fit = cg.from_structure(ions, {1: {("D+", "D+"): 0.1}})
+    result = cg.order(ions, supercell=(2, 2, 1), model=fit, workers=1)
+    assert fit.energy(result.structure) == pytest.approx(result.energy)
+    deuterated = cg.order(rock_salt({"D+": 0.5}), supercell=(2, 1, 1), charges={"O": -0.5})
+    assert deuterated.orderings[0].formula == "DO2"
+
     light, heavy = (Structure(FCC, [{kind: 0.5}], [[0, 0, 0]]) for kind in "HD")
     fit = cg.from_structure(light, {1: 0.1})
     with pytest.raises(cg.InputError, match="has D, which is none"):

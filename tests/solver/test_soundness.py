@@ -8,7 +8,8 @@ import pytest
 import ce_groundstate as cg
 from ce_groundstate.lower.blocks.block import WorkingBlock
 from ce_groundstate.model.lattice import Lattice
-from tests.campaign import Case, examine, minimum_mean_cycle
+from tests.campaign import examine
+from tests.campaign.cases import Case, minimum_mean_cycle
 from tests.models import brute_force, random_clusters, shell_model
 from tests.solver.long_runs import stopping_when
 

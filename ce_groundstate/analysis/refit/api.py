@@ -13,9 +13,13 @@ import numpy as np
 from ...adapters.load import load
 from ...adapters.model import Model
 from ...adapters.parsing.values import number, numbers
+from ...crystal.conservation import conserving
 from ...exceptions import GroundStateError, InputError
+from ...model.composition import CompositionSpace
 from ...model.equivalence import canonical
 from ...model.ordering import Ordering
+from ...model.question import Question
+from ...model.request import constraints_of
 from ...solver.api import find_hull
 from ..training import TrainingSet, compare, fitted_energies, given_energies, read_training
 from .conditions import TIE, Condition, TrainingHull
@@ -104,10 +108,12 @@ def refit(
     distinct = [canonical(model, ordering) for ordering in orderings]
     padding = (0, len(forbidden))
     shares = np.pad(_shares(weights, used), padding)
-    fractions = np.array([ordering.fractions(model.lattice) for ordering in orderings], dtype=float)
+    exact = [ordering.fractions(model.lattice) for ordering in orderings]
+    fractions = np.array(exact, dtype=float)
+    conserved = np.array(list(map(_compositions(model, search).conserved, exact)), dtype=float)
     before = fitted_energies(model, orderings)
     targets = given_energies(used, before[: len(known)])
-    hull = TrainingHull(fractions, _lowest_of_duplicates(distinct, targets))
+    hull = TrainingHull(conserved, _lowest_of_duplicates(distinct, targets))
     bans = [_ban(hull, distinct, n, positions) for n in range(len(known), len(orderings))]
 
     _check_units(fractions[: len(known)], before[: len(known)], targets)
@@ -155,6 +161,12 @@ def refit(
         set_aside=used.set_aside,
         weighted=weights is not None,
     )
+
+
+def _compositions(model: Model, search: dict[str, Any]) -> CompositionSpace:
+    """Those of the search, whose hull is over the same amounts as the training set's."""
+    asked = constraints_of(model, search.get("constraints", ()), search.get("charge_neutral"))
+    return conserving(model.lattice, Question(asked), search.get("conserve")).space(model.lattice)
 
 
 def _clearest_first(conditions: list[Condition]) -> list[Condition]:

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 
 from ...analysis.bands import hull_band, voltage_bands
 from ...analysis.voltage import voltage_curve
-from ...crystal.units import Unit, given_unit, shown_unit
+from ...crystal.units import Unit, shown_unit
 from ...exceptions import InputError
 from ...results.ensemble import Ensemble
+from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.tally import Candidate
 from ..wording import gap_size
@@ -37,7 +38,7 @@ def plot_ensemble(ensemble: Ensemble, ax: Axes | None, coverage: float, per: str
     unit = shown_unit(geometry_of(first).space, per)
     ax = style.axes_or_new(ax, (7.4, 4.8))
     rows = sorted(ensemble.states, key=lambda row: row.probability)  # the likeliest on top
-    points = np.array([_point(row, first.axes, unit) for row in rows])
+    points = np.array([_point(row, first, unit) for row in rows])
     if len(first.axes) == 1:
         entries, outline = _draw_band(ax, ensemble, coverage, unit)
         ax.set_ylabel(f"Formation energy ({style.energy_unit(unit)})")
@@ -65,7 +66,7 @@ def plot_ensemble(ensemble: Ensemble, ax: Axes | None, coverage: float, per: str
 
     likely = np.flatnonzero(probabilities >= _LIKELY)[-MOST_LABELS:]
     if len(likely):
-        texts = [_label(rows[n], first.axes, unit) for n in likely]
+        texts = [_label(rows[n], first, unit) for n in likely]
         down = np.tile([0.0, -1.0], (len(likely), 1))
         Labels(ax, points[likely], texts, down, lines=[outline], markers=points)
     return ax
@@ -75,10 +76,9 @@ def plot_voltage_band(
     ensemble: Ensemble, reference: float, ax: Axes | None, coverage: float, options: dict[str, Any]
 ) -> Axes:
     """The median voltage in its band. The `options` are the keywords of `Hull.voltages`."""
-    space = geometry_of(ensemble.hulls[0]).space
-    given, shown = given_unit(space, options["per"]), shown_unit(space, options["per"])
     bands = voltage_bands(ensemble, reference, coverage, options)
     curve = voltage_curve(ensemble.hulls[0], reference, **options)
+    given, shown = curve.given, curve.shown
     x = np.ravel([(band.x_from, band.x_to) for band in bands])
     if not given.is_formula:
         x = shown.amount(curve.ion, x)
@@ -89,24 +89,24 @@ def plot_voltage_band(
         _band_name(ensemble, coverage): ax.fill_between(x, low, high, **_BAND),
         "median": ax.plot(x, median, color=style.BLUE, lw=1.5)[0],
     }
-    label_composition(ax, curve, shown)
+    label_composition(ax, curve)
     ax.set_ylabel("Voltage (V)")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.add_legend(ax, entries, loc="upper right", **_gap_title(ensemble, shown))
     return ax
 
 
-def _point(row: Candidate, axes: tuple[str, ...], unit: Unit) -> list[float]:
-    amounts = [unit.amount(name, row.state.fractions[name]) for name in axes]
+def _point(row: Candidate, hull: Hull, unit: Unit) -> list[float]:
+    own = geometry_of(hull).amounts(row.state.ordering)
+    amounts = [unit.amount(name, float(own[name])) for name in hull.axes]
     return [*amounts, unit.energy(row.state.formation_energy)][:2]
 
 
-def _label(row: Candidate, axes: tuple[str, ...], unit: Unit) -> str:
-    if len(axes) > 1:
+def _label(row: Candidate, hull: Hull, unit: Unit) -> str:
+    if len(hull.axes) > 1:
         return style.state_name(row.state)
-    lattice = row.state.model.lattice
-    x = row.state.ordering.fractions(lattice)[lattice.names.index(axes[0])]
-    return str(unit.amount(axes[0], x))
+    (name,) = hull.axes
+    return str(unit.amount(name, geometry_of(hull).amounts(row.state.ordering)[name]))
 
 
 def _draw_band(
@@ -128,7 +128,7 @@ def _draw_band(
 def _draw_outline(ax: Axes, ensemble: Ensemble, unit: Unit) -> np.ndarray:
     """The border of the compositions that there are."""
     geometry, axes = geometry_of(ensemble.hulls[0]), ensemble.hulls[0].axes
-    corners = [list(map(unit.amount, axes, geometry.on_axes(x))) for x in geometry.space.corners]
+    corners = [list(map(unit.amount, axes, geometry.space.on_axes(x))) for x in geometry.space.ends]
     outline = in_turn(np.array(corners, dtype=float))
     outline = np.vstack([outline, outline[0]])
     ax.plot(*outline.T, color=style.GREY, lw=0.8)

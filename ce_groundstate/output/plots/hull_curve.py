@@ -18,7 +18,7 @@ from ...results.state import State
 from ...results.window import is_cut, pieces
 from ..wording import gap_size
 from . import style
-from .hull_data import Training, energy_name, fractions_of, reference
+from .hull_data import Training, coordinates, energy_name, fractions_of, reference
 from .labels import Labels, worth_labels
 from .ordering import arrow_start, draw_inset
 
@@ -36,11 +36,10 @@ def draw_curve(
     unit: Unit = PER_SITE,
 ) -> None:
     """Formation energy against the one amount that varies."""
-    (axis,) = geometry_of(hull).space.axes
     (species,) = hull.axes
 
     def project(fractions: np.ndarray, energies: Any) -> np.ndarray:
-        x = unit.amount(species, fractions[:, axis])
+        x = unit.amount(species, coordinates(hull, fractions)[:, 0])
         points = np.column_stack([x, unit.energy(energies - reference(hull, fractions))])
         return points[np.argsort(points[:, 0], kind="stable")]
 
@@ -52,7 +51,8 @@ def draw_curve(
     lines = style.draw_segments(ax, ties, [piece.facet.proven for piece in inside], "tie line", 1.5)
     entries |= {} if hull.proven else lines
 
-    window = unit.amount(species, np.array(geometry_of(hull).space.window, dtype=float)[:, axis])
+    window = unit.amount(species, np.unique(coordinates(hull, geometry_of(hull).space.window)))
+    window = window[[0, -1]]
     left, right = min(states[0, 0], window.min()), max(states[-1, 0], window.max())
     margin = 0.04 * (right - left or 1)
     ax.set_xlim(left - margin, right + margin)
@@ -172,11 +172,7 @@ def _lower_hull(points: np.ndarray) -> np.ndarray:
 
 def _floor_corners(hull: Hull) -> tuple[np.ndarray, np.ndarray]:
     """The fractions at which the lower bound bends or ends, and its values there."""
-    planes = (
-        tuple(map(Fraction, (c.bound, *c.chemical_potentials)))
-        for c in hull.certificates
-        if not c.supercell
-    )
+    planes = (tuple(map(Fraction, plane)) for plane in geometry_of(hull).bound_planes)
     bends = [corner[1:] for corner in Envelope(geometry_of(hull).space.walls, planes).corners()]
     fractions = np.array(bends or geometry_of(hull).space.window, dtype=float)
     return fractions, geometry_of(hull).lower_bound(fractions)

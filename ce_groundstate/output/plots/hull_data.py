@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...results.hull import Hull
-from ...results.result import geometry_of
+from ...results.result import Result, geometry_of
 from ...results.state import State
 
 
@@ -23,6 +23,12 @@ class Training(NamedTuple):
 def fractions_of(states: Iterable[State]) -> np.ndarray:
     """One row of fractions for each state."""
     return np.array([list(state.fractions.values()) for state in states])
+
+
+def coordinates(hull: Result, fractions: Any) -> np.ndarray:
+    """The amounts on a result's axes, for rows of fractions."""
+    space = geometry_of(hull).space
+    return np.asarray(fractions, dtype=float) @ space.merging[:, space.axes]
 
 
 def reference(hull: Hull, fractions: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from ...results.state import State
 from ...results.window import Piece, dimension, is_cut, pieces
 from ..wording import gap_size
 from . import style
-from .hull_data import Training, energy_name, fractions_of, in_turn, reference
+from .hull_data import Training, coordinates, energy_name, fractions_of, in_turn, reference
 from .labels import MOST_LABELS, Labels, map_labels
 from .ordering import draw_inset
 
@@ -45,15 +45,15 @@ def draw_map(
 ) -> None:
     """The states and tie lines, over a map of the hull's formation energy."""
     space = geometry_of(hull).space
-    corners = np.array(list(space.corners), dtype=float)
+    corners = np.array(space.ends, dtype=float)
     kinds = {frozenset(names) for names in hull.model.lattice.species}
     ternary = len(kinds) == 1 and len(corners) == 3 and (corners.max(axis=1) == 1).all()
     pure = np.sort(corners.argmax(axis=1))
 
     def project(fractions: np.ndarray) -> np.ndarray:
         if ternary:
-            return fractions[:, pure] @ _TRIANGLE
-        columns = zip(hull.axes, fractions[:, space.axes].T, strict=True)
+            return (fractions @ space.merging)[:, pure] @ _TRIANGLE
+        columns = zip(hull.axes, coordinates(hull, fractions).T, strict=True)
         return np.column_stack([unit.amount(name, x) for name, x in columns])
 
     outline = in_turn(project(corners))
@@ -63,7 +63,7 @@ def draw_map(
     limits = np.array([low, high]) + _MARGIN * (high - low) * [[-1], [1]]
     ax.set(xlim=limits[:, 0], ylim=limits[:, 1])
     if ternary:
-        _draw_triangle_axes(ax, [hull.model.lattice.names[n] for n in pure])
+        _draw_triangle_axes(ax, [space.names[n] for n in pure])
     else:
         ax.set_box_aspect(1)
         ax.set_xlabel(style.amount_name(hull.model.lattice, hull.axes[0], unit))
@@ -93,7 +93,7 @@ def draw_map(
         )
     if is_cut(hull):
         entries["outside the window"] = border
-        window = in_turn(project(np.array(space.window, dtype=float)))
+        window = in_turn(project(np.array(space.extremes(space.window), dtype=float)))
         ax.add_patch(Polygon(window, fc="none", ec=style.GREY, ls=style.DASHED, zorder=2))
     if training is not None:
         entries |= _draw_training(ax, project(training.fractions), states[training.new])

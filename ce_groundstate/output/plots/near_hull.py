@@ -19,11 +19,11 @@ def plot_near(near: NearHull, ax: Axes | None, per: str | None) -> Axes:
     """Draw the energy above the hull against its first axis, coloured by the size of the cell."""
     hull, lattice = near.hull, near.hull.model.lattice
     unit = shown_unit(geometry_of(hull).space, per)
-    species = (*hull.axes, *lattice.names)[0]
+    species = (*hull.axes, *geometry_of(hull).space.names.values())[0]
     ax = style.axes_or_new(ax)
 
     def points(states: tuple[State, ...]) -> np.ndarray:
-        x = np.array([state.fractions[species] for state in states])
+        x = np.array([geometry_of(hull).amounts(s.ordering)[species] for s in states], dtype=float)
         above = np.array([state.energy_above_hull for state in states])
         return np.column_stack([unit.amount(species, x), 1000 * unit.energy(above)])
 

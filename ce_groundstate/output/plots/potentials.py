@@ -17,7 +17,7 @@ from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.window import dimension, pieces
 from . import style
-from .hull_data import in_turn
+from .hull_data import coordinates, fractions_of, in_turn
 from .labels import Labels, map_labels, worth_labels
 
 _FILLS = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.YELLOW, style.BLUE, style.RED)
@@ -55,7 +55,7 @@ def plot_chemical_potentials(
             f"A chemical-potential plot needs one or two composition axes, and this hull has "
             f"{count}. {remedy} constraints=, and solve again."
         )
-    if dimension(geometry_of(hull).space.window) < count:
+    if dimension(coordinates(hull, geometry_of(hull).space.window)) < count:
         raise InputError(
             "The window has no width, so it says nothing about the ranges of chemical potential. "
             "Widen the constraints, and solve again."
@@ -75,7 +75,10 @@ def plot_chemical_potentials(
     if count == 1:
         (species,) = hull.axes
         jumps = [
-            [(mu, unit.amount(species, state.fractions[species])) for state in facet.states]
+            [
+                (mu, unit.amount(species, x))
+                for (x,) in coordinates(hull, fractions_of(facet.states))
+            ]
             for (mu,), facet in zip(transitions, facets, strict=True)
         ]
         entries = style.draw_segments(ax, jumps, proven, "transition", 1)

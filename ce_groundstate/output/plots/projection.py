@@ -17,12 +17,17 @@ def plot_projection(result: Result, ax: Axes, unit: Unit = PER_SITE) -> Axes:
 
     Where that is the only axis, the certified bound of the infinite lattice is drawn too.
     """
-    species = (*result.axes, *result.model.lattice.names)[0]
+    geometry = geometry_of(result)
+    along = (*geometry.space.axes, 0)[0]
+    species = geometry.space.names[along]
     relative = bool(result.end_members)
     singles = result.orderings if isinstance(result, GroundState) else ()
 
     def points(states: tuple[State, ...]) -> np.ndarray:
-        x = [unit.amount(species, state.fractions[species]) for state in states]
+        x = [
+            unit.amount(species, float(geometry.conserved(state.ordering)[along]))
+            for state in states
+        ]
         energies = [unit.energy(s.formation_energy if relative else s.energy) for s in states]
         return np.array([x, energies]).T
 
@@ -31,8 +36,7 @@ def plot_projection(result: Result, ax: Axes, unit: Unit = PER_SITE) -> Axes:
     entries = style.mark_proven(ax, points(result.states), proven, what)
     if singles:
         entries["single ordering"] = ax.plot(*points(singles).T, **style.TRAINING)[0]
-    corners = np.array(list(geometry_of(result).space.corners), dtype=float)
-    along = result.model.lattice.names.index(species)
+    corners = np.array(geometry.space.ends, dtype=float)
     if len(result.axes) == 1 and relative:
         x = np.linspace(corners[0], corners[1], 400)
         bound = geometry_of(result).lower_bound(x) - geometry_of(result).reference(x)

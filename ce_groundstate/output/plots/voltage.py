@@ -8,22 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.voltage import VoltageCurve, VoltageStep
-from ...crystal.units import Unit
 from ...exceptions import InputError
 from . import style
 
 
-def plot_voltage_curve(curve: VoltageCurve, unit: Unit, ax: Axes | None = None) -> Axes:
+def plot_voltage_curve(curve: VoltageCurve, ax: Axes | None = None) -> Axes:
     """`plot_voltage` with x per unit, and with the capacity along the top if it is known."""
-    ax = plot_voltage(curve.steps_per(unit), curve.ion, ax)
-    label_composition(ax, curve, unit)
+    ax = plot_voltage(curve.steps_per(curve.shown), curve.ion, ax)
+    label_composition(ax, curve)
     return ax
 
 
-def label_composition(ax: Axes, curve: VoltageCurve, unit: Unit) -> None:
+def label_composition(ax: Axes, curve: VoltageCurve) -> None:
     """Name x along the bottom, and give the capacity along the top if it is known."""
+    unit = curve.shown
     steps = curve.steps_per(unit)
-    ax.set_xlabel(style.amount_name(curve.lattice, curve.ion, unit))
+    ax.set_xlabel(style.amount_name(curve.hull.model.lattice, curve.ion, unit))
     if curve.capacities:
         start = steps[0].x_from
         slope = curve.capacities[-1][1] / (steps[-1].x_to - start)

@@ -10,6 +10,7 @@ from typing import Any
 from ...adapters.load import load
 from ...adapters.model import Model
 from ...adapters.parsing.values import at
+from ...crystal.conservation import conserving
 from ...exceptions import InputError
 from ...model import request
 from ...model.lattice import Lattice
@@ -35,6 +36,7 @@ def find_hulls(
     *,
     constraints: str | Sequence[str] = (),
     charge_neutral: bool | None = None,
+    conserve: str | None = None,
     time_limit: float = TIME_LIMIT,
     max_sites: int | None = None,
     tolerance: float = TOLERANCE,
@@ -72,7 +74,8 @@ def find_hulls(
     )
     loaded = _loaded(models)
     asked = request.constraints_of(loaded[0], constraints, charge_neutral)
-    return EnsembleSearch(loaded, Question(asked, tolerance=tolerance), options).ensemble()
+    question = conserving(loaded[0].lattice, Question(asked, tolerance=tolerance), conserve)
+    return EnsembleSearch(loaded, question, options).ensemble()
 
 
 def _loaded(sources: Iterable[Any]) -> list[Model]:

@@ -67,7 +67,11 @@ class Pool:
         geometries = list(map(geometry_of, hulls))
         taken = {x for geometry in geometries for x in geometry.points}
         wanted = self._space.constraints
-        free = [x for x in self._energies if x not in taken and all(c.holds(x) for c in wanted)]
+        free = [
+            x
+            for x in self._energies
+            if self._space.conserved(x) not in taken and all(c.holds(x) for c in wanted)
+        ]
         fractions = np.array(free, dtype=float).reshape(-1, len(self._fits.lattice.names))
         heights = np.transpose([geometry.height(fractions) for geometry in geometries])
         ranked = []

@@ -27,9 +27,9 @@ def advice(scheduler: Scheduler) -> list[str]:
     model, notes = scheduler.model, []
     if (count := len(scheduler.tasks.open)) >= _MANY_FACETS:
         corners = [state.fractions(model.lattice) for state in worst.facet.states]
-        middle = np.array(corners, dtype=float).mean(axis=0)
-        axes = scheduler.frontier.space.axes
-        place = ", ".join(f"x({model.lattice.names[n]}) = {middle[n]:.2f}" for n in axes)
+        space = scheduler.frontier.space
+        middle = np.array(corners, dtype=float).mean(axis=0) @ space.merging
+        place = ", ".join(f"x({space.names[n]}) = {middle[n]:.2f}" for n in space.axes)
         notes.append(
             f"The time was shared among {count} open facets, and the gap is largest near {place}. "
             "Ask for one composition, or a range in the constraints, to spend it all there."

@@ -196,7 +196,7 @@ class BestMixture(_FromHull):
         """
         hull = self._hull
         compositions = [known.x for known in hull.points]
-        amounts = best_mixture(self._question, self._space.walls, hull.cone, compositions)
+        amounts = best_mixture(self._question, self._space, hull.cone, compositions)
         phases = [hull.points[n] for n in amounts]
         columns = zip(*(known.x for known in phases), strict=True)
         overall = [dot(amounts.values(), column) for column in columns]

@@ -28,8 +28,8 @@ def open_ends(lattice: Lattice, question: Question) -> list[Question]:
     space = question.space(lattice)
     if question.ranked or question.supercell or not space.axes:
         return []
-    covered = space.window if question.potentials is None else []
-    ends = [question.at(lattice, x) for x in space.corners if x not in covered]
+    covered = list(map(space.conserved, space.window)) if question.potentials is None else []
+    ends = [question.at(lattice, x) for x in space.ends if x not in covered]
     return [end for end in ends if not has_one_ordering(lattice, end)]
 
 

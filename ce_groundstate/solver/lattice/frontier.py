@@ -17,11 +17,12 @@ from ...upper.search import Findings
 from ...upper.seeds import corner_orderings
 from .answers import KnownFacet, first_answer
 from .finite_range import mixes_freely
-from .known_hull import Known, KnownHull
+from .known_hull import Known, KnownHull, lowest_of
 
 _AT_ONCE = 300  # candidates; of more than this, only those below the hull are looked at
 _ZERO = 1e-9  # for a fraction, or the residual of an equation on the fractions
 _MEV = 1e3  # the linear program's tolerances are absolute, and too coarse for energies in eV
+_VALENCE_SECONDS = 0.3  # for a hull that answers only a side question
 _NOISE_OF_TOLERANCE = 0.02  # what is put down to rounding must be too small to cost a proof
 
 
@@ -54,6 +55,7 @@ class Frontier:
             x = ordering.fractions(model.lattice)
             self.best[x] = Known(ordering, x, float(model.energy_of(ordering)))
         corners = list(self.best.values())
+        self._ends = lowest_of(self.space, corners, self.noise)
         self.answer = first_answer(question, self.space, corners, self.noise, geometry_seconds)
 
     @property
@@ -74,7 +76,16 @@ class Frontier:
     @property
     def end_members(self) -> list[Ordering]:
         """The best ordering at each extreme composition."""
-        return [self.best[x].ordering for x in self.space.corners]
+        return [self._ends[x].ordering for x in self.space.ends]
+
+    def valence_states(self) -> list[Ordering]:
+        """The other orderings that are on the hull if no species are merged, as time allows."""
+        if not self.space.merged:
+            return []
+        corners = [self.best[x] for x in self.space.corners]
+        hull = KnownHull(replace(self.space, merged=()), corners, self.noise, _VALENCE_SECONDS)
+        hull.extend(list(self.best.values()))
+        return [k.ordering for k in hull.vertices if k.ordering not in self.answer.reported]
 
     def uncapped_states(self) -> list[Ordering]:
         """The hull of all known orderings, if one of them is too large for `max_sites`."""
@@ -122,17 +133,14 @@ class Frontier:
             new = Known(ordering.primitive(), x, energy)
             if self.max_sites and new.sites > self.max_sites:
                 table = self.barred
-            if x not in table or self._is_better(new, table[x]):
+            if x not in table or new.beats(table[x], self.noise):
                 table[x] = new
                 if table is self.best:
                     fresh[x] = new
+        at_ends = [new for new in fresh.values() if self.space.conserved(new.x) in self._ends]
+        self._ends = lowest_of(self.space, [*self._ends.values(), *at_ends], self.noise)
         if not self.answer.take(list(fresh.values()), limited):
             self.saturated = True
-
-    def _is_better(self, new: Known, old: Known) -> bool:
-        """Of two orderings that tie, the one in the smaller cell is better."""
-        margin = self.noise if new.sites < old.sites else -self.noise
-        return new.energy < old.energy + margin
 
     def barrier(self, facet: KnownFacet) -> KnownFacet | None:
         """The facet lowered to the best mixture with barred orderings, if that is lower.

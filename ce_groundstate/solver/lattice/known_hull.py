@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.composition import CompositionSpace
 from ...model.ordering import Ordering
-from ...model.polytope import Point, hull_row, lower_hull
+from ...model.polytope import Point, hull_row
 from ...model.question import on_facet
 
 RANK_TOLERANCE = 1e-9
@@ -43,6 +43,22 @@ class Known:
         """`x` in floating point."""
         return np.array(self.x, dtype=float)
 
+    def beats(self, other: Known, noise: float) -> bool:
+        """Of two orderings that tie to within the noise, the one in the smaller cell is better."""
+        return self.energy < other.energy + (noise if self.sites < other.sites else -noise)
+
+
+def lowest_of(
+    space: CompositionSpace, points: Iterable[Known], noise: float = 0.0
+) -> dict[Point, Known]:
+    """The best of the points at each conserved composition."""
+    best: dict[Point, Known] = {}
+    for known in points:
+        x = space.conserved(known.x)
+        if x not in best or known.beats(best[x], noise):
+            best[x] = known
+    return best
+
 
 class KnownHull:
     """A lower hull that grows one point at a time.
@@ -72,7 +88,8 @@ class KnownHull:
         self.noise = noise
         self._most_seconds = most_seconds
         # How every fraction changes with each of the independent ones.
-        spans = np.array([known.fractions - corners[0].fractions for known in corners])
+        corners = list(lowest_of(space, corners).values())
+        spans = np.array([k.fractions - corners[0].fractions for k in corners]) @ space.merging
         self._slopes = np.linalg.lstsq(spans[:, space.axes], spans)[0]
         self._rebuild(corners)
 
@@ -96,9 +113,7 @@ class KnownHull:
 
     def potentials(self) -> np.ndarray:
         """The chemical potentials of each facet, with 0 for the species that are not axes."""
-        potentials = np.zeros_like(self.planes[:, 1:])
-        potentials[:, self.space.axes] = self.planes[:, 1:] @ self._slopes.T
-        return potentials
+        return self.planes[:, 1:] @ self._slopes.T @ self.space.merging.T[list(self.space.axes)]
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The hull's energy at rows of fractions."""
@@ -106,11 +121,12 @@ class KnownHull:
 
     def extend(self, fresh: Sequence[Known], limited: bool = True) -> bool:
         """Add those that lie below the hull. Returns False if its time is `limited` and ran out."""
-        by_composition = {known.x: known for known in fresh}
-        for n, old in enumerate(self.points):
-            new = by_composition.get(old.x)
-            if new and abs(new.energy - old.energy) <= self.noise:  # a tie, in a smaller cell
+        by_composition = lowest_of(self.space, fresh, self.noise)
+        for n, old in enumerate(self.points if fresh else ()):
+            new = by_composition.get(self.space.conserved(old.x))
+            if new and abs(new.energy - old.energy) <= self.noise and new.sites < old.sites:
                 self.points[n] = new
+        fresh = list(by_composition.values())
         count = len(self.points)
         complete = not fresh or self._add_deepest_first(fresh, limited)
         if len(self.points) > count:
@@ -135,7 +151,7 @@ class KnownHull:
 
     def _rebuild(self, points: list[Known]) -> None:
         self.points: list[Known] = []
-        self.cone = lower_hull(len(points[0].x))
+        self.cone = self.space.hull()
         self.seconds = 0.0
         self._add(points)
         self._find_vertices()
@@ -167,7 +183,7 @@ class KnownHull:
         flat: set[int] = set()
         neighbours: set[int] = set()
         for n in sorted(self._vertices, key=lambda n: -self.points[n].sites):
-            if self.points[n].x in self.space.corners or n in neighbours:
+            if self.space.conserved(self.points[n].x) in self.space.ends or n in neighbours:
                 continue
             own_walls = [wall for wall, points in walls.items() if n in points]
             if self._least_width(slopes[facets_at[n]], own_walls) < _FLAT * self.noise:

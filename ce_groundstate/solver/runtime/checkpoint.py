@@ -29,7 +29,7 @@ from ...results import encoding
 _log = logging.getLogger(__name__)
 
 FORMAT = "ce-groundstate-checkpoint"
-VERSION = 2
+VERSION = 3
 
 _SAVE_EVERY = 2.0  # seconds, which is all that a crash can cost
 _FIRST_SAVE = 0.25  # of that interval, since the first moments find the most

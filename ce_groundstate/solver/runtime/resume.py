@@ -20,6 +20,7 @@ from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
 from ...results.ground_state import GroundState
+from ...results.hull import Hull
 from ...results.result import Result
 from ...results.verification import verify
 from ..checking import checked_bound
@@ -129,6 +130,7 @@ def _left_by(result: Result) -> Checkpoint:
     if result.search_state is not None:
         return result.search_state
     singles = result.single_orderings if isinstance(result, GroundState) else ()
+    singles += result.valence_states if isinstance(result, Hull) else ()
     orderings = (*result.state_orderings, *result.end_members, *result.uncapped_states, *singles)
     return Checkpoint(result.model, result.question, None, orderings, result.certificates)
 
