@@ -79,6 +79,16 @@ def test_a_supercell_that_runs_out_of_memory(monkeypatch, step, fault):
     assert result.interrupted and not result.proven and result.energy < 0 and cg.verify(result)
 
 
+def test_another_fault_counts_as_memory_only_at_the_cap(monkeypatch):
+    warm_up_supercell()
+    monkeypatch.setattr(Branching, "relax", mock.Mock(side_effect=SystemError))
+    with pytest.raises(SystemError):
+        cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1)
+    monkeypatch.setattr("mmap.mmap", mock.Mock(side_effect=OSError))
+    with pytest.warns(UserWarning, match="The memory ran out"):
+        assert cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1).interrupted
+
+
 @pytest.fixture
 def saved(tmp_path):
     staircase_hull().search_state.write(tmp_path / "saved.json")

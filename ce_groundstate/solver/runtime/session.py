@@ -17,7 +17,7 @@ from ...budget import Budget, OutOfTime, available_cores, is_out_of_memory
 from ..options import Options
 from .checkpoint import Checkpoint, CheckpointFile
 from .progress import ProgressBar
-from .stopping import spare_memory, stop_on_signals
+from .stopping import at_memory_cap, spare_memory, stop_on_signals
 from .warm_up import linear_algebra, warm_up
 from .workers import GRACE_SECONDS, Workers, in_background
 
@@ -87,7 +87,7 @@ class Session:
         try:
             yield
         except Exception as error:
-            if not is_out_of_memory(error):
+            if not (is_out_of_memory(error) or at_memory_cap()):
                 raise
             self._spare = None
             traceback.clear_frames(error.__traceback__)  # they hold the step's arrays

@@ -13,6 +13,7 @@ from ...budget import Budget, handling_signals
 
 _FINISHING_SECONDS = 14.0  # after a signal, so as to end within 20; SLURM sends kill -9 after 30
 _SPARE_BYTES = 96 * 2**20  # enough to check and to write most results
+_LAST_BYTES = 2**22
 
 
 class Patience:
@@ -60,9 +61,14 @@ def stop_on_signals(budget: Budget) -> Iterator[None]:
         yield
 
 
-def spare_memory() -> mmap.mmap | None:
+def at_memory_cap() -> bool:
+    """Whether next to nothing is left. Libraries then fail with errors of any kind."""
+    return spare_memory(_LAST_BYTES) is None
+
+
+def spare_memory(size: int = _SPARE_BYTES) -> mmap.mmap | None:
     """Address space to give back when there is no other. Untouched, it takes no real memory."""
     try:
-        return mmap.mmap(-1, _SPARE_BYTES)
+        return mmap.mmap(-1, size)
     except OSError:
         return None
