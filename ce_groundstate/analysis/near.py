@@ -12,8 +12,8 @@ import numpy as np
 from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
+from ..model.correlations import rounding_noise
 from ..model.equivalence import canonical, representative
-from ..model.fits import rounding_noise
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, as_matrix
 from ..model.ordering import Ordering

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..exceptions import InputError
-from ..model.fits import Fits
+from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
 from ..model.polytope import Point
 from ..pickling import through_fields
@@ -121,7 +121,7 @@ def _chance(row: Candidate, constrained: bool) -> str:
     return f"{found} {len(row.fits)} of {total} fits{doubt}."
 
 
-def _against_training(fits: Fits, ordering: Ordering, alike: list[Ordering]) -> str:
+def _against_training(fits: ModelStack, ordering: Ordering, alike: list[Ordering]) -> str:
     """What computing it would settle, given the training structures of its composition."""
     if not alike:
         return "No training structure has its composition."

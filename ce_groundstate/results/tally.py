@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..adapters.model import Model
-from ..model.fits import Fits
+from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
 from ..model.polytope import Point
 from ..pickling import through_fields
@@ -64,7 +64,7 @@ class Tally:
     def __init__(self, hulls: Sequence[Hull]) -> None:
         self._hulls = hulls
         self._geometries = list(map(geometry_of, hulls))
-        self.fits = Fits([hull.model for hull in hulls])
+        self.fits = ModelStack([hull.model for hull in hulls])
         self._mean = Model(self.fits.lattice, self.fits.mean.terms, self.fits.mean.ewald)
         self._vertices = [
             dict(zip(geometry.points, hull.states, strict=True))

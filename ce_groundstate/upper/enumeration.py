@@ -18,8 +18,8 @@ import numpy as np
 from ..budget import Budget, OutOfTime
 from ..minimize.polynomial import Polynomial
 from ..model.basis import by_variable
+from ..model.correlations import rounding_noise
 from ..model.equivalence import canonical, cell_permutations, representative
-from ..model.fits import rounding_noise
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
 from ..model.ordering import Ordering, cell_count

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from monty.serialization import dumpfn, loadfn
 
 import ce_groundstate as cg
-from ce_groundstate.model.fits import Fits
+from ce_groundstate.model.correlations import ModelStack
 from ce_groundstate.solver.ensemble.search import EnsembleSearch
 from tests.adapters.crystals import BCC, FCC, SQUARE, crystal, random_ordering
 from tests.models import random_clusters, shell_model
@@ -100,7 +100,7 @@ def test_energies_in_all_fits_are_the_exact_ones_ewald_included():
     models = [charged(0.1), charged(0.3)]
     ordering = random_ordering(models[0], np.diag([3, 2, 1]), np.random.default_rng(0))
     expected = [float(model.energy_of(ordering)) for model in models]
-    assert Fits(models).energies(ordering) == pytest.approx(expected, abs=1e-12)
+    assert ModelStack(models).energies(ordering) == pytest.approx(expected, abs=1e-12)
 
 
 def test_open_gaps_are_reported_with_the_probabilities_that_they_leave_uncertain():

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ...model.composition import CompositionSpace
-from ...model.fits import Fits
+from ...model.correlations import ModelStack
 from ...model.ordering import Ordering
 from ...model.polytope import Point
 from ...results.hull import Hull
@@ -22,7 +22,7 @@ _MOST_RUNNERS_UP = 100  # more than anyone computes before fitting again
 class Pool:
     """For each composition and each fit, the lowest ordering that any search has met."""
 
-    def __init__(self, fits: Fits, space: CompositionSpace, max_sites: int | None) -> None:
+    def __init__(self, fits: ModelStack, space: CompositionSpace, max_sites: int | None) -> None:
         self._fits = fits
         self._space = space
         self._max_sites = max_sites or math.inf

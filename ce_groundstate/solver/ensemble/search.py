@@ -22,7 +22,7 @@ from functools import partial
 
 from ...adapters.model import Model
 from ...budget import Budget
-from ...model.fits import Fits
+from ...model.correlations import ModelStack
 from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...results.ensemble import Ensemble
@@ -87,7 +87,7 @@ class EnsembleSearch:
         self._models = models
         self._question = question
         self._options = options
-        self._fits = fits = Fits(models)
+        self._fits = fits = ModelStack(models)
         space = question.space(fits.lattice)
         self._pool = Pool(fits, space, options.max_sites)
         self._tasks = []

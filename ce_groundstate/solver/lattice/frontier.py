@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.fits import rounding_noise
+from ...model.correlations import rounding_noise
 from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering
 from ...model.polytope import Point

@@ -26,7 +26,7 @@ def rounding_noise(models: Sequence[Hamiltonian], most: float = math.inf) -> flo
     return max(wanted, least, 1e-300)  # above zero even with no terms
 
 
-class Fits:
+class ModelStack:
     """The coefficients of several models, on all the monomials that any of them has.
 
     Attributes
