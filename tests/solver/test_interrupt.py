@@ -59,6 +59,7 @@ dumpfn(cg.{search}, time_limit=300, workers=2, checkpoint="saved.json"), "result
 
 
 def test_a_step_that_cannot_stop_is_left_behind(monkeypatch):
+    warm_up_supercell()
     release = threading.Event()
     monkeypatch.setattr(Branching, "branch", lambda *_: interrupt() or release.wait(300))
     start = time.monotonic()
