@@ -80,14 +80,29 @@ def test_a_supercell_that_runs_out_of_memory(monkeypatch, step, fault):
     assert result.interrupted and not result.proven and result.energy < 0 and cg.verify(result)
 
 
-def test_another_fault_counts_as_memory_only_at_the_cap(monkeypatch):
+def test_another_fault_is_not_taken_for_memory(monkeypatch):
     warm_up_supercell()
     monkeypatch.setattr(Branching, "relax", mock.Mock(side_effect=SystemError))
     with pytest.raises(SystemError):
         cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1)
-    monkeypatch.setattr("mmap.mmap", mock.Mock(side_effect=OSError))
+
+
+def test_a_step_is_stopped_short_of_the_memory_cap(monkeypatch):
+    stopped = threading.Event()
+
+    def greedy(*_):
+        try:
+            monkeypatch.setattr("mmap.mmap", mock.Mock(side_effect=OSError))
+            wait_until(lambda: False)
+        except MemoryError:
+            stopped.set()
+            raise
+
+    warm_up_supercell()
+    monkeypatch.setattr(Branching, "relax", greedy)
     with pytest.warns(UserWarning, match="The memory ran out"):
-        assert cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1).interrupted
+        result = cg.find_ground_state(staircase(), supercell=[7, 3, 1], workers=1)
+    assert result.interrupted and result.energy < 0 and stopped.wait(SANE)
 
 
 @pytest.fixture

@@ -17,9 +17,9 @@ from ...budget import Budget, OutOfTime, available_cores, is_out_of_memory
 from ..options import Options
 from .checkpoint import Checkpoint, CheckpointFile
 from .progress import ProgressBar
-from .stopping import at_memory_cap, spare_memory, stop_on_signals
+from .stopping import MemoryWatch, stop_on_signals
 from .warm_up import linear_algebra, warm_up
-from .workers import GRACE_SECONDS, Workers, in_background
+from .workers import GRACE_SECONDS, Workers, in_background, starve_threads
 
 Value = TypeVar("Value")
 
@@ -52,7 +52,6 @@ class Session:
         self.file = CheckpointFile(options.checkpoint_path)
         self.out_of_memory = False
         self._snapshot = snapshot
-        self._spare: object = None
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -61,6 +60,7 @@ class Session:
         warm_up()
         self.workers.wake()  # now, so that forked workers do not inherit our signal handlers
         self.budget = Budget(options.time_limit, self.workers.count, options.executor)
+        self._memory = MemoryWatch()
         self._bar = ProgressBar(options.time_limit, options.progress)
         try:
             with stop_on_signals(self.budget), linear_algebra().limit(limits=1):
@@ -81,24 +81,24 @@ class Session:
     @contextmanager
     def within_memory(self) -> Iterator[None]:
         """If the memory runs out in this step, end it and the search, as a signal would."""
-        outermost = self._spare is None
-        if outermost and not self.out_of_memory:
-            self._spare = spare_memory()
         try:
             yield
         except Exception as error:
-            if not (is_out_of_memory(error) or at_memory_cap()):
+            # At the cap, libraries fail with errors of any kind.
+            if not (is_out_of_memory(error) or self._memory.is_low):
                 raise
-            self._spare = None
-            traceback.clear_frames(error.__traceback__)  # they hold the step's arrays
             self.out_of_memory = True
             self.budget.cancel()
-        finally:
-            if outermost:
-                self._spare = None
+            starve_threads()
+            traceback.clear_frames(error.__traceback__)  # they hold the step's arrays
 
     def report(self, text: str) -> None:
-        """Update the progress bar, and save the checkpoint if that is due."""
+        """Update the progress bar, and save the checkpoint if that is due.
+
+        Raises `MemoryError`, for `within_memory`, if there is little left.
+        """
+        if not self.out_of_memory and self._memory.is_low:
+            raise MemoryError
         self._bar.show(text)
         self.file.save(self._snapshot)
 

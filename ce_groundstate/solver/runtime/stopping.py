@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from ...budget import Budget, handling_signals
 
 _FINISHING_SECONDS = 14.0  # after a signal, so as to end within 20; SLURM sends kill -9 after 30
-_SPARE_BYTES = 96 * 2**20  # enough to check and to write most results
-_LAST_BYTES = 2**22
+_MARGIN_BYTES = 96 * 2**20  # malloc takes 64 MB at a time
+_LEAST_MARGIN_BYTES = 6 * 2**20
 
 
 class Patience:
@@ -61,14 +61,27 @@ def stop_on_signals(budget: Budget) -> Iterator[None]:
         yield
 
 
-def at_memory_cap() -> bool:
-    """Whether next to nothing is left. Libraries then fail with errors of any kind."""
-    return spare_memory(_LAST_BYTES) is None
+class MemoryWatch:
+    """Keeps a search clear of a cap on its address space, as from ``ulimit -v``.
+
+    At the cap itself NumPy can crash, and nothing would be left to check and write the result.
+    """
+
+    def __init__(self) -> None:
+        self._margin = _MARGIN_BYTES
+        while self._margin > _LEAST_MARGIN_BYTES and not _fits(3 * self._margin):
+            self._margin //= 2
+
+    @property
+    def is_low(self) -> bool:
+        """Whether less than the margin is left."""
+        return not _fits(self._margin)
 
 
-def spare_memory(size: int = _SPARE_BYTES) -> mmap.mmap | None:
-    """Address space to give back when there is no other. Untouched, it takes no real memory."""
+def _fits(size: int) -> bool:
+    """Pages that are never touched take no real memory, and no time."""
     try:
-        return mmap.mmap(-1, size)
+        mmap.mmap(-1, size, access=mmap.ACCESS_COPY).close()
     except OSError:
-        return None
+        return False
+    return True

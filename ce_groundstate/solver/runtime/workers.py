@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import atexit
+import ctypes
 import logging
 import os
 import threading
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar
@@ -249,13 +251,22 @@ def in_background(work: Callable[[], Value]) -> Future[Value]:
     future.set_running_or_notify_cancel()
 
     def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
+        with suppress(MemoryError, InvalidStateError):  # `starve_threads` can strike anywhere
+            try:
+                future.set_result(work())
+            except BaseException as error:
+                future.set_exception(error)
 
     threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
     return future
+
+
+def starve_threads() -> None:
+    """Raise `MemoryError` in all background work, before it takes the last of the memory."""
+    for thread in threading.enumerate():
+        if thread.name == _THREAD_NAME and thread.ident:
+            ident, error = ctypes.c_ulong(thread.ident), ctypes.py_object(MemoryError)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, error)
 
 
 @atexit.register
