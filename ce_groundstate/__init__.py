@@ -17,9 +17,8 @@ if TYPE_CHECKING:
     from .adapters.load import load
     from .adapters.model import Model
     from .adapters.samples import sample_fits
-    from .analysis.coulomb_transformation import CoulombOrderTransformation
     from .analysis.refit.api import refit
-    from .analysis.transformation import GroundStateTransformation
+    from .analysis.transformation import CoulombOrderTransformation, GroundStateTransformation
     from .results.ensemble import Ensemble
     from .results.file import load_result
     from .results.ground_state import GroundState
@@ -61,7 +60,7 @@ __all__ = [
 
 # Imported on first use, since numba and pymatgen take seconds to load.
 _HOMES = {
-    "CoulombOrderTransformation": "analysis.coulomb_transformation",
+    "CoulombOrderTransformation": "analysis.transformation",
     "Ensemble": "results.ensemble",
     "GroundState": "results.ground_state",
     "GroundStateTransformation": "analysis.transformation",

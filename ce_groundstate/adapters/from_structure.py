@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..crystal.species import names_of, with_species
+from ..crystal.species import may_be_vacant, names_of, with_species
 from ..exceptions import InputError
 from ..model.lattice import VACANCY, Lattice, Site
 from .building.orbits import ClusterSum, Orbits, check_sites_apart, locate, shell_cluster_size
@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from ..crystal.species import AnySpecies
 
 _VALUES = {"spin": (1, -1), "occupation": (1, 0)}
-
-_FULL = 0.99
-"""Occupancies that sum to less mean a vacancy. Three times 0.33, as a CIF has it, does not."""
 
 _SITE_TOLERANCE = 0.1
 """Angstrom. It lets a user type 0.333 for a third."""
@@ -157,7 +154,7 @@ def _lattice(structure: IStructure, named: Mapping[AnySpecies, str], up: list[st
     species, positions, spectators = [], [], []
     for site in structure:
         allowed = [named[kind] for kind in site.species]
-        if site.species.num_atoms < _FULL - 1e-9:
+        if may_be_vacant(site):
             allowed.append(VACANCY)
         allowed = sorted(dict.fromkeys(allowed), key=lambda name: (name not in up, name == VACANCY))
         if len(set(allowed) & set(up)) > 1:

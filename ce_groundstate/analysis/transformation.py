@@ -1,38 +1,65 @@
-"""A pymatgen transformation that orders a disordered structure by a fit."""
+"""Two pymatgen transformations, which order a structure by a fit or by its Coulomb energy.
+
+Each has its own rule for turning occupancies into whole atoms. A given cell is then solved by
+`rank`, as in `order`.
+"""
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from fractions import Fraction
+from itertools import cycle, product
 from numbers import Integral
 from typing import Any, Self, cast
 
 import numpy as np
-from pymatgen.core import Structure
+from pymatgen.core import Composition, DummySpecies, Element, Lattice, Species, Structure
+from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
+from pymatgen.symmetry.structure import SymmetrizedStructure
 from pymatgen.transformations.transformation_abc import AbstractTransformation
 
-from ..adapters.disorder.site_sets import by_occupancy, pooling
+from ..adapters.disorder.charges import with_charges
+from ..adapters.disorder.counts import as_fractions
+from ..adapters.disorder.problem import Problem, SiteSet, coulomb_problem, fit_problem
+from ..adapters.disorder.site_sets import by_occupancy, numbered, own_label, pooling
+from ..adapters.disorder.split_sites import overlaps
 from ..adapters.load import load
-from ..crystal.occupancies import Occupancies, read_occupancies
+from ..crystal.host import HostSites, model_names, read_host, shares_by_name
+from ..crystal.mapping import to_ordering
+from ..crystal.species import EXACT, name_of, symbol_of
 from ..crystal.structures import NAME_PROPERTY
 from ..exceptions import InputError
+from ..model import request
+from ..model.composition import CompositionSpace
 from ..model.equivalence import canonical
-from ..model.lattice import IDENTITY, Matrix
-from ..model.ordering import hermite_normal_form
+from ..model.lattice import VACANCY
 from ..pickling import monty_keys, through_json
 from ..results.encoding import decoding, finite
-from ..results.ground_state import GroundState
 from ..results.state import State
-from ..solver.api import TIME_LIMIT, find_ground_state
+from ..solver.api import MOST_ORDERINGS, TIME_LIMIT, TOLERANCE, find_ground_state
+from ..solver.options import Options
+from ..solver.order import SYMPREC, check_structure, rank
 
 FORMAT = "ce-groundstate-transformation"
 VERSION = 1
 
 _SHORTEST_SEARCH = 1.0
 """The seconds that a cell may take even if its share of the time limit is less."""
+
+_EMPTY = DummySpecies("X", 0)  # a vacancy that is listed, however small its share
+_RANDOM = -1
+_LOWEST = (0, 1, 2, 3)  # pymatgen's ways to search, all of which ours replaces
+
+_Counts = list[Counter[Any]]
+"""The atoms of each group of sites. None counts its vacancies."""
+
+_Shares = dict[str, Fraction]
+"""Occupancies by the model's names, without the vacancy."""
 
 
 class SavedTransformation(AbstractTransformation):
@@ -72,11 +99,11 @@ class GroundStateTransformation(SavedTransformation):
     model
         A `Model`, or anything that `load` takes.
     keep_cell
-        Order the structure's own supercell, which gives one ordering. Sites with the same
-        occupancies keep their counts. By default cells of every shape are searched at the overall
-        composition, and primitive cells are returned. But if a species has two occupancies, the
-        sites keep their counts in the smallest multiples of the structure's cell that hold them,
-        or in all up to `max_sites`. Each of those cells gives one ordering, and no bound.
+        Order the structure's own supercell, as `order` does. Sites with the same occupancies keep
+        their counts. By default cells of every shape are searched at the overall composition, and
+        primitive cells are returned. But if a species has two occupancies, the sites keep their
+        counts in the smallest multiples of the structure's cell that hold them, or in all up to
+        `max_sites`. Each of those cells gives one ordering, and no bound.
     time_limit, max_sites, workers
         As in `find_hull`.
 
@@ -120,29 +147,42 @@ class GroundStateTransformation(SavedTransformation):
             Each dict has ``structure``, the ``energy`` of that whole structure in eV, and in eV
             per active site ``energy_per_site``, ``energy_above_hull`` and ``gap`` (None without a
             bound). ``proven`` says that nothing of this composition is lower: on the infinite
-            lattice or, with `keep_cell`, in the supercell with these counts on its sites.
+            lattice or, with `keep_cell`, among the supercell's orderings that have these counts
+            on its sites and are not listed earlier.
         """
         if not isinstance(return_ranked_list, Integral) or not 0 <= return_ranked_list <= 1000:
             raise InputError(
                 f"return_ranked_list is {return_ranked_list!r}. Give a whole number up to 1000."
             )
-        wanted = read_occupancies(self.model, structure, self.keep_cell, self.max_sites)
+        check_structure(structure)
         count = int(return_ranked_list) or 1
-        uneven = bool(wanted.uneven())
-        confined = [] if structure.is_ordered else wanted.confined()
-        shared = wanted.shared()
-        notes = pooling(structure, by_occupancy(structure))
-        if names := ", ".join(
-            str(key) for key in structure.site_properties if key != NAME_PROPERTY
-        ):
-            notes.append(f"The orderings do not keep the site properties {names}.")
-        if self.keep_cell:
-            by_site = bool(shared or confined)
-            states = [self._in_cell(wanted, wanted.supercell, by_site, self.time_limit)]
-        elif uneven:
-            states = self._in_multiples(wanted)[:count]
+        exact, groups, shares = self._rounded(structure)
+        host = read_host(self.model, exact)
+        # The occupancies of each active site of the structure's cell, and the size of each set.
+        held = [shares[groups[n]] if n >= 0 else {} for n in host.origins]
+        sizes = Counter(groups[host.origins[host.origins >= 0]].tolist())
+        if self.keep_cell and sizes.total() > len(set(host.origins) - {-1}):
+            raise InputError(
+                "The structure's cell is not a supercell of the model's, so it cannot be kept. "
+                "Make it one, or leave keep_cell out."
+            )
+        names = [name for name in self.model.lattice.names if name != VACANCY]
+        overall = {name: Fraction(sum(s.get(name, 0) for s in held), len(held)) for name in names}
+        uneven = any(len({s[name] for s in held if name in s}) > 1 for name in names)
+
+        notes = pooling(structure, groups)
+        if lost := [str(key) for key in structure.site_properties if key != NAME_PROPERTY]:
+            notes.append(f"The orderings do not keep the site properties {', '.join(lost)}.")
+        if self.keep_cell or uneven:
+            atoms = (x * size for group, size in sizes.items() for x in shares[group].values())
+            cells = self._cells(math.lcm(*(n.denominator for n in atoms)), host)
+            ranked = self._in_cells(self._problem(exact, groups, host, overall), cells, count, host)
         else:
-            states = self._in_any_cell(wanted, count)
+            ranked = self._in_any_cell(overall, count)
+            sites = [] if structure.is_ordered else [*zip(held, cycle(self.model.lattice.species))]
+            absent = {name for s, allowed in sites for name in allowed if name not in s}
+            confined = [name for name in names if overall[name] and name in absent]
+            shared = [name for name in names if sum(name in shares[g] for g in sizes) > 1]
             if confined or shared:
                 where = "be on sites where the structure has none"
                 notes.append(
@@ -152,66 +192,88 @@ class GroundStateTransformation(SavedTransformation):
                 )
         if notes:
             warnings.warn(" ".join(notes), stacklevel=2)
-        ranked = [
-            {
-                "structure": state.structure,
-                "energy": state.total_energy,
-                "energy_per_site": state.energy,
-                "energy_above_hull": None if self.keep_cell or uneven else state.energy_above_hull,
-                "gap": finite(state.gap),
-                "proven": state.proven,
-            }
-            for state in states
-        ]
-        return ranked if return_ranked_list else states[0].structure
+        return ranked if return_ranked_list else ranked[0]["structure"]
 
-    def _solve(self, wanted: Occupancies, **options: Any) -> GroundState:
-        # Supercells are in the model's primitive vectors, whatever cell the fit was written in.
-        model = replace(self.model, lattice=replace(self.model.lattice, source_cell=IDENTITY))
-        return find_ground_state(
-            model,
-            composition=wanted.composition,
+    def _rounded(self, structure: Structure) -> tuple[Structure, np.ndarray, list[_Shares]]:
+        """The structure with exact occupancies, the set of each site, and each set's fractions."""
+        lattice = self.model.lattice
+        given = [shares_by_name(lattice, site) for site in structure]
+        groups = numbered(given)
+        shares = []
+        for items, size in Counter(given).items():
+            full = not any({*dict(items), VACANCY} <= set(names) for names in lattice.species)
+            sites = size if self.keep_cell else None
+            fractions, notes = as_fractions(
+                dict(items), full and bool(items), sites, self.max_sites
+            )
+            shares.append(fractions)
+            for note in notes:
+                warnings.warn(note, stacklevel=3)
+        kinds = {n: kind for kind in structure.composition for n in model_names(lattice, kind)}
+        contents = [
+            {kinds[name]: float(x) for name, x in s.items()} | {_EMPTY: float(1 - sum(s.values()))}
+            for s in shares
+        ]
+        rows = zip(structure, groups, strict=True)
+        species = [site.species if site.is_ordered else contents[group] for site, group in rows]
+        return _holding(structure, species), groups, shares
+
+    def _in_any_cell(self, overall: _Shares, count: int) -> list[dict[str, Any]]:
+        """The entries of the lowest orderings of the overall composition."""
+        result = find_ground_state(
+            self.model,
+            composition=overall,
+            orderings=count,
+            time_limit=self.time_limit,
             max_sites=self.max_sites,
             workers=self.workers,
-            **options,
         )
-
-    def _in_any_cell(self, wanted: Occupancies, count: int) -> list[State]:
-        """The lowest orderings of the overall composition."""
-        result = self._solve(wanted, orderings=count, time_limit=self.time_limit)
         if not result.orderings:
-            shares = ", ".join(f"x({name}) = {x}" for name, x in wanted.composition.items())
+            shares = ", ".join(f"x({name}) = {x}" for name, x in overall.items())
             raise InputError(
                 f"No ordering with {shares} was found. Give occupancies that a small cell can "
                 "have, or raise max_sites or time_limit."
             )
-        return list(result.orderings)
+        return [_entry(state, state.sites, state.energy_above_hull) for state in result.orderings]
 
-    def _in_cell(
-        self, wanted: Occupancies, supercell: Matrix, by_site: bool, seconds: float
-    ) -> State:
-        """The lowest ordering of one supercell, in that cell."""
-        counts = wanted.site_counts(supercell) if by_site else ()
-        result = self._solve(wanted, supercell=supercell, site_counts=counts, time_limit=seconds)
-        (state,) = result.states
-        return replace(state, ordering=state.ordering.on(supercell))
+    def _problem(
+        self, exact: Structure, groups: np.ndarray, host: HostSites, overall: _Shares
+    ) -> Problem:
+        """What there is to order in multiples of the host's supercell."""
+        model, lattice = self.model, self.model.lattice
+        # A composition with a net charge is refused here, as `rank` would keep it.
+        fixed = request.composition_constraints(lattice, overall)
+        CompositionSpace(lattice, request.constraints_of(model, (), None) + fixed)
+        if not exact.is_ordered:
+            host = replace(host, vectors=np.array(host.supercell))
+            return replace(fit_problem(model, exact, groups, host, to_save=False), exact=True)
+        shares = tuple((name, (name,), float(x)) for name, x in overall.items())
+        all_sites = SiteSet("all sites", tuple(range(lattice.size)), shares, may_be_vacant=True)
+        lattice = replace(lattice, source_cell=host.supercell)
+        return Problem(replace(model, lattice=lattice), (all_sites,), exact=True)
 
-    def _in_multiples(self, wanted: Occupancies) -> list[State]:
-        """The best ordering of each multiple of the structure's cell, lowest first."""
-        fewest = wanted.multiple
-        most = fewest if self.max_sites is None else self.max_sites // wanted.size
+    def _cells(self, fewest: int, host: HostSites) -> list[np.ndarray]:
+        """The multiples of the host's supercell to search, which need so many copies of it."""
+        size = len(host.kept)
+        most = fewest if self.keep_cell or self.max_sites is None else self.max_sites // size
         if most < fewest:
             raise InputError(
                 f"In multiples of the structure's cell, the occupancies need a cell of "
-                f"{fewest * wanted.size} active sites, and max_sites is {self.max_sites}. Raise "
+                f"{fewest * size} active sites, and max_sites is {self.max_sites}. Raise "
                 "it, or give a smaller cell or simpler occupancies."
             )
-        cells = [
-            cell
-            for copies in range(fewest, most + 1, fewest)
-            for cell in _multiples(wanted.supercell, copies, self.model.axes)
-        ]
-        found: dict[Any, State] = {}
+        copies = range(fewest, most + 1, fewest)
+        return [cell for n in copies for cell in _multiples(n, self.model.axes)]
+
+    def _in_cells(
+        self, problem: Problem, cells: list[np.ndarray], count: int, host: HostSites
+    ) -> list[dict[str, Any]]:
+        """The entries of the lowest orderings of the kept cell, or of the best one of each cell."""
+        model, listed = self.model, count if self.keep_cell else 1
+        options = Options(
+            self.time_limit, self.max_sites, TOLERANCE, self.workers, None, None, None, "scan", None
+        )
+        found: dict[Any, dict[str, Any]] = {}
         deadline = time.monotonic() + self.time_limit
         for done, cell in enumerate(cells):
             left = deadline - time.monotonic()
@@ -222,24 +284,297 @@ class GroundStateTransformation(SavedTransformation):
                 )
                 break
             seconds = max(left / (len(cells) - done), min(_SHORTEST_SEARCH, self.time_limit))
-            state = self._in_cell(wanted, cell, True, seconds)
+            share = replace(options, time_limit=seconds, max_sites=None)
+            states = rank(problem, cell, listed, 0, share, [], neutral=False).orderings
+            sites = len(host.kept) * int(cell.diagonal().prod())
+            if self.keep_cell:
+                return [_entry(state, sites) for state in states]
             # What is proven of one cell says nothing of the others.
-            unbounded = replace(state, gap=np.inf, proven=False)
-            found.setdefault(canonical(self.model, state.ordering), unbounded)
-        return sorted(found.values(), key=lambda state: state.energy)
+            entry = _entry(replace(states[0], gap=math.inf, proven=False), sites)
+            found.setdefault(canonical(model, to_ordering(model, entry["structure"])), entry)
+        return sorted(found.values(), key=lambda entry: entry["energy_per_site"])[:count]
 
 
-def _multiples(supercell: Matrix, copies: int, axes: tuple[bool, ...]) -> Iterator[Matrix]:
-    """Every supercell made of so many copies of one.
+def _entry(state: State, sites: int, above_hull: float | None = None) -> dict[str, Any]:
+    """A row of the ranked list. The fit has so many active `sites`, frozen ones included."""
+    share = state.sites / sites
+    return {
+        "structure": replace(state, vectors=None).structure,
+        "energy": state.total_energy,
+        "energy_per_site": state.energy * share,
+        "energy_above_hull": above_hull,
+        "gap": finite(state.gap * share),
+        "proven": state.proven,
+    }
 
-    `axes` says along which lattice vectors sites interact. The cell grows only along those, or
-    along the first if there are none.
-    """
-    free = axes if any(axes) else (True, False, False)
+
+def _multiples(copies: int, axes: tuple[bool, ...]) -> Iterator[np.ndarray]:
+    """Every supercell of so many copies of a cell, along the axes on which sites interact."""
     divisors = [n for n in range(1, copies + 1) if copies % n == 0]
-    for a, c, f in product(*(divisors if grows else [1] for grows in free)):
+    _, y, z = axes
+    for a, c, f in product(*(divisors if grows else [1] for grows in axes)):
         if a * c * f == copies:
-            for b, d, e in np.ndindex(
-                a if free[1] else 1, a if free[2] else 1, c if free[2] else 1
-            ):
-                yield hermite_normal_form(np.dot([[a, 0, 0], [b, c, 0], [d, e, f]], supercell))
+            for b, d, e in np.ndindex(a if y else 1, a if z else 1, c if z else 1):
+                yield np.array([[a, 0, 0], [b, c, 0], [d, e, f]])
+
+
+class CoulombOrderTransformation(SavedTransformation):
+    """A replacement for pymatgen's ``OrderDisorderedStructureTransformation``.
+
+    It takes the same arguments and returns the same ranked list, in which each entry also has
+    ``proven`` and ``gap``. Sites are grouped and their atoms rounded as there, so the composition
+    is the same, with or without a net charge. The lowest orderings are distinct by symmetry, and
+    keep split sites apart as `order` does. A warning says what was pooled, rounded or left out.
+
+    Parameters
+    ----------
+    algo
+        -1 draws orderings at random, with no regard to symmetry or split sites, and with 0 for
+        their energies. 0 to 3 all search for the lowest.
+    symmetrized_structures, symprec, angle_tolerance
+        Whether sites with the same occupancies keep separate counts if no symmetry relates them,
+        and the tolerances for finding that symmetry.
+    no_oxi_states
+        Take every charge as 0, so that all orderings tie.
+    occ_tol
+        How far from a whole number the atoms on a set of sites may be.
+    time_limit, workers
+        As in `find_hull`.
+
+    Examples
+    --------
+    >>> salt = Structure([[3, 0, 0], [0, 3, 0], [0, 0, 3]], [{"Na+": 0.5, "Cl-": 0.5}], [[0, 0, 0]])
+    >>> ordered = CoulombOrderTransformation().apply_transformation(salt * 2)
+    >>> ordered.get_space_group_info()
+    ('Fm-3m', 225)
+    """
+
+    def __init__(
+        self,
+        algo: int = 0,
+        symmetrized_structures: bool = False,
+        no_oxi_states: bool = False,
+        occ_tol: float = 0.25,
+        symprec: float | None = None,
+        angle_tolerance: float | None = None,
+        *,
+        time_limit: float = TIME_LIMIT,
+        workers: int | None = None,
+    ) -> None:
+        self.algo = algo
+        self.symmetrized_structures = symmetrized_structures
+        self.no_oxi_states = no_oxi_states
+        self.occ_tol = occ_tol
+        self.symprec = symprec
+        self.angle_tolerance = angle_tolerance
+        self.time_limit = time_limit
+        self.workers = workers
+        self._all_structures: list[dict[str, Any]] = []
+
+    @property
+    def lowest_energy_structure(self) -> Structure:
+        """The best of the last structure that was ordered."""
+        return self._all_structures[0]["structure"]
+
+    def apply_transformation(
+        self, structure: Structure, return_ranked_list: bool | int = False
+    ) -> Structure | list[dict[str, Any]]:
+        """Order a structure in its own cell.
+
+        Parameters
+        ----------
+        structure
+            With partial occupancies. Oxidation states that it lacks are guessed, with a warning.
+        return_ranked_list
+            How many orderings to list, lowest first, instead of returning the lowest.
+
+        Returns
+        -------
+        Structure or list of dict
+            Each dict has ``structure``, its ``energy`` in eV, ``energy_above_minimum`` in eV per
+            atom, ``proven``, and ``gap`` in eV per active site.
+        """
+        check_structure(structure)
+        if self.algo not in (_RANDOM, *_LOWEST):
+            raise InputError(
+                f"algo is {self.algo!r}. Give 0 for the lowest, or -1 for random ones."
+            )
+        count = max(1, int(return_ranked_list))
+        if count > MOST_ORDERINGS and self.algo != _RANDOM:
+            raise InputError(f"return_ranked_list is {count}. Give at most {MOST_ORDERINGS}.")
+        if self.no_oxi_states:
+            structure = _holding(structure, [_uncharged(site.species) for site in structure])
+        groups = self._groups(structure)
+        counts, notes = self._counts(structure, groups)
+        remedy = "" if self.symmetrized_structures else "See symmetrized_structures."
+        notes += pooling(structure, groups, remedy)
+        if self.algo == _RANDOM:
+            self._all_structures = _random(structure, groups, counts, count)
+        else:
+            self._all_structures, more = self._lowest(structure, groups, counts, count)
+            notes += more
+        if notes:
+            warnings.warn(" ".join(notes), stacklevel=2)
+        return self._all_structures if return_ranked_list else self.lowest_energy_structure
+
+    def _groups(self, structure: Structure) -> np.ndarray:
+        """pymatgen's groups: a disordered site joins the first with nearly its occupancies."""
+        keys = list(zip(by_occupancy(structure), self._orbits(structure), strict=True))
+        leaders: list[int] = []
+        joined = {}
+        for n, (site, key) in enumerate(zip(structure, keys, strict=True)):
+            if site.is_ordered:
+                joined[key] = key
+            elif key not in joined:
+                peers = (m for m in leaders if keys[m][1] == key[1])
+                leader = next(
+                    (m for m in peers if site.species.almost_equals(structure[m].species)), n
+                )
+                if leader == n:
+                    leaders.append(n)
+                joined[key] = keys[leader]
+        return numbered(joined[key] for key in keys)
+
+    def _counts(self, structure: Structure, groups: np.ndarray) -> tuple[_Counts, list[str]]:
+        """The nearest whole atoms of each group, and a note if they are not the given ones."""
+        totals: _Counts = [Counter() for _ in range(groups.max() + 1)]
+        for site, group in zip(structure, groups, strict=True):
+            totals[group].update(dict(site.species.items()))
+        counts: _Counts = []
+        changes = []
+        for total, sites in zip(totals, np.bincount(groups).tolist(), strict=True):
+            whole = Counter({kind: round(atoms) for kind, atoms in total.items()})
+            for kind, atoms in total.items():
+                change = abs(atoms - whole[kind])
+                if change > self.occ_tol + EXACT or whole.total() > sites:
+                    listed = ", ".join(f"{x:.4g} {name_of(k)}" for k, x in total.items())
+                    raise InputError(
+                        f"A set of {sites} sites holds {listed}, which is no whole number of atoms "
+                        "that fits them. Give a supercell of the structure, or another occ_tol."
+                    )
+                if change > EXACT * sites:
+                    changes.append(f"{name_of(kind)} from {atoms:.6g} to {whole[kind]} atoms")
+            counts.append(whole + Counter({None: sites - whole.total()}))
+        if not any(kind is not None for whole in counts for kind in whole):
+            raise InputError("The cell holds no whole atom. Give a supercell of the structure.")
+        return counts, [f"Occupancies were rounded: {'; '.join(changes)}."] if changes else []
+
+    def _lowest(
+        self, structure: Structure, groups: np.ndarray, counts: _Counts, count: int
+    ) -> tuple[list[dict[str, Any]], list[str]]:
+        """The entries of the lowest orderings, and the notes on them."""
+        # To pymatgen an uncharged X is an atom, and to `order` a vacancy.
+        kinds = list(dict.fromkeys(kind for whole in counts for kind in whole if kind is not None))
+        stand_ins = {
+            kind: DummySpecies(f"Xdummy{'y' * n}", 0)
+            for n, kind in enumerate(k for k in kinds if name_of(k) == VACANCY)
+        }
+        names = {None: _EMPTY, **stand_ins}
+        contents = [
+            {names.get(k, k): n / whole.total() for k, n in whole.items()} for whole in counts
+        ]
+        exact = _holding(structure, [contents[group] for group in groups])
+        states = {names.get(kind, kind): getattr(kind, "oxi_state", None) for kind in kinds}
+        all_tie = self.no_oxi_states or set(states.values()) == {0}
+        zeros = {
+            symbol_of(kind) if isinstance(kind, Element) else str(kind): 0
+            for kind, state in states.items()
+            if all_tie or (isinstance(kind, DummySpecies) and not state)
+        }
+        charged, notes = with_charges(exact, zeros, 1)
+        if all_tie and not self.no_oxi_states:
+            notes.append("Every oxidation state is 0, so all orderings tie.")
+        notes += overlaps(charged)
+        problem = replace(coulomb_problem(charged, groups, SYMPREC), exact=True)
+        options = Options(
+            self.time_limit, None, TOLERANCE, self.workers, None, None, None, "scan", None
+        )
+        result = rank(problem, (1, 1, 1), count, None, options, notes, neutral=False)
+
+        originals: dict[Any, Any] = {stand_in: kind for kind, stand_in in stand_ins.items()}
+        if self.no_oxi_states:
+            originals |= {Species(symbol_of(k), 0): k for k in kinds if isinstance(k, Element)}
+        lowest = result.orderings[0].total_energy
+        entries = []
+        for state in result.orderings:
+            found = state.structure
+            distances = found.lattice.get_all_distances(found.frac_coords, structure.frac_coords)
+            sites = distances.argmin(axis=1).tolist()
+            species = [originals.get(kind, kind) for kind in found.species]
+            entries.append(
+                {
+                    "energy": state.total_energy,
+                    "energy_above_minimum": (state.total_energy - lowest)
+                    / structure.composition.num_atoms,
+                    "structure": _holding(structure, species, sites, found).get_sorted_structure(),
+                    "proven": state.proven,
+                    "gap": finite(state.gap),
+                }
+            )
+        return entries, list(result.notes)
+
+    def _orbits(self, structure: Structure) -> list[int]:
+        """The set of equivalent sites that each site is in, or one set for all."""
+        orbits = [0] * len(structure)
+        if self.symmetrized_structures:
+            if not isinstance(structure, SymmetrizedStructure):
+                given = {"symprec": self.symprec, "angle_tolerance": self.angle_tolerance}
+                analyzer = SpacegroupAnalyzer(structure, **{k: v for k, v in given.items() if v})
+                structure = analyzer.get_symmetrized_structure()
+            for number, indices in enumerate(structure.equivalent_indices):
+                for n in indices:
+                    orbits[n] = number
+        return orbits
+
+
+def _random(
+    structure: Structure, groups: np.ndarray, counts: _Counts, count: int
+) -> list[dict[str, Any]]:
+    """The entries of so many different random orderings, or of all if there are fewer."""
+    ways = math.prod(
+        math.factorial(whole.total()) // math.prod(map(math.factorial, whole.values()))
+        for whole in counts
+    )
+    rng = np.random.default_rng()
+    drawn: dict[tuple[Any, ...], None] = {}
+    while len(drawn) < min(count, ways):
+        piles = [list(whole.elements()) for whole in counts]
+        for pile in piles:
+            rng.shuffle(pile)
+        drawn[tuple(piles[group].pop() for group in groups)] = None
+    entries = []
+    for species in drawn:
+        sites = [n for n, kind in enumerate(species) if kind is not None]
+        ordered = _holding(structure, [species[n] for n in sites], sites).get_sorted_structure()
+        entry = {"energy": 0.0, "energy_above_minimum": 0.0, "structure": ordered}
+        entries.append(entry | {"proven": False, "gap": None})
+    return entries
+
+
+def _uncharged(species: Composition) -> dict[Any, float]:
+    """A site's occupancies by element or isotope, with no oxidation state and no spin."""
+    shares: dict[Any, float] = defaultdict(float)
+    for kind, share in species.items():
+        make = DummySpecies if isinstance(kind, DummySpecies) else Element
+        shares[make(symbol_of(kind))] += share
+    return shares
+
+
+def _holding(
+    given: Structure,
+    species: list[Any],
+    sites: list[int] | None = None,
+    moved: Structure | None = None,
+) -> Structure:
+    """Some sites of a structure, with their labels and properties, but other species.
+
+    `moved` has those sites in the places that an energy was computed for.
+    """
+    sites = list(range(len(given))) if sites is None else sites
+    lattice, places = given.lattice, given.frac_coords[sites]
+    if moved is not None:
+        lattice = Lattice(moved.lattice.matrix, lattice.pbc)
+        places = moved.frac_coords + np.rint(places - moved.frac_coords)
+    properties = {key: [row[n] for n in sites] for key, row in given.site_properties.items()}
+    labels = [own_label(given[n]) for n in sites]
+    return Structure(lattice, species, places, site_properties=properties, labels=labels)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from .atoms import Kind, kind_of, possible_names
 from .mapping import checked_fit
 from .site_matching import Fit, Search
 from .species import may_be_vacant, name_of, occupancies, pymatgen_species, symbol_of
-from .structures import NAME_PROPERTY
+from .structures import NAME_PROPERTY, require_geometry
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
     from .species import AnySpecies
 
 
-class HostSites(NamedTuple):
+@dataclass(frozen=True)
+class HostSites:
     """A host on a model's lattice.
 
     Attributes
@@ -52,6 +55,7 @@ def read_host(
     """Put a host on a model's lattice. `Model.restrict` describes the arguments."""
     from pymatgen.core import Structure
 
+    require_geometry(model)
     lattice = model.lattice
     filled = [n for n, site in enumerate(host) if occupancies(site)]
     sites = [host[n] for n in filled]
@@ -98,6 +102,30 @@ def model_names(lattice: Lattice, species: AnySpecies, label: str | None = None)
     ]
 
 
+def shares_by_name(lattice: Lattice, site: PeriodicSite) -> tuple[tuple[str, float], ...]:
+    """A site's occupancies by the model's names, in their alphabetical order."""
+    shares: dict[str, float] = defaultdict(float)
+    for species, amount in occupancies(site).items():
+        names = _known_names(lattice, species)
+        if len(names) > 1 and set(names) & set(lattice.names):
+            raise InputError(
+                f"The structure's {species} could be {' or '.join(names)}. Give its oxidation "
+                "state or spin."
+            )
+        shares[names[0]] += amount
+    return tuple((name, round(shares[name], 9)) for name in sorted(shares))  # no float errors
+
+
+def _known_names(lattice: Lattice, species: AnySpecies, label: str | None = None) -> list[str]:
+    """`model_names`, of which there must be one."""
+    if names := model_names(lattice, species, label):
+        return names
+    raise InputError(
+        f"The host has {name_of(species)}, which is none of the model's species "
+        f"({', '.join(lattice.atom_names)}). Check that it belongs to this model."
+    )
+
+
 def _label(site: PeriodicSite) -> str | None:
     """The name that tells Fe_up from Fe_down. It cannot speak for several species."""
     return site.properties.get(NAME_PROPERTY) if len(site.species) == 1 else None
@@ -105,17 +133,8 @@ def _label(site: PeriodicSite) -> str | None:
 
 def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite) -> list[frozenset[str]]:
     """What a host's site would keep on each site of the cell: nothing, if it cannot be there."""
-    listed = {}
-    for species in site.species:
-        if name_of(species) == VACANCY:
-            listed[VACANCY] = {VACANCY}
-        elif names := model_names(lattice, species, _label(site)):
-            listed[name_of(species)] = set(names)
-        else:
-            raise InputError(
-                f"The host has {name_of(species)}, which is none of the model's species "
-                f"({', '.join(lattice.atom_names)}). Check that it belongs to this model."
-            )
+    label = _label(site)
+    listed = {name_of(kind): set(_known_names(lattice, kind, label)) for kind in occupancies(site)}
     if may_be_vacant(site):
         listed[VACANCY] = {VACANCY}
 

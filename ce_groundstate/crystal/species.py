@@ -147,10 +147,10 @@ def occupancies(site: PeriodicSite) -> dict[AnySpecies, float]:
 
 
 def may_be_vacant(site: PeriodicSite) -> bool:
-    """Whether a site's occupancies leave room for a vacancy."""
+    """Whether a site lists a vacancy, or its occupancies leave more room than rounding explains."""
     shares = occupancies(site)
-    rounding = _ROUNDED_SUM if len(shares) == len(site.species) > 1 else 0
-    return sum(shares.values()) < 1 - rounding - EXACT
+    rounding = _ROUNDED_SUM if len(shares) > 1 else 0
+    return len(shares) < len(site.species) or sum(shares.values()) < 1 - rounding - EXACT
 
 
 def names_of(species: Iterable[AnySpecies]) -> dict[AnySpecies, str]:

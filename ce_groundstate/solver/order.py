@@ -21,7 +21,7 @@ from ..adapters.load import load
 from ..adapters.model import Model
 from ..adapters.structures.cif import NOTES
 from ..adapters.structures.load import load_structure
-from ..crystal.structures import require_geometry
+from ..crystal.host import read_host
 from ..exceptions import InputError
 from ..model import request
 from ..model.lattice import as_matrix
@@ -130,8 +130,7 @@ def order(
         if fit is None:
             problem = coulomb_problem(structure, groups, symprec)
         else:
-            require_geometry(fit)
-            problem = fit_problem(fit, structure, groups)
+            problem = fit_problem(fit, structure, groups, read_host(fit, structure), to_save=True)
             min_distance = min_distance or 0
         return rank(problem, supercell, count, min_distance, options, notes, fit is None)
     except InputError as error:

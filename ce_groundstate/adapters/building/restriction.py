@@ -37,9 +37,12 @@ def restrict(model: Hamiltonian, host: HostSites) -> Hamiltonian:
 
 
 def restrict_by_group(
-    model: Hamiltonian, host: HostSites, groups: np.ndarray
+    model: Hamiltonian, host: HostSites, groups: np.ndarray, to_save: bool = True
 ) -> tuple[Hamiltonian, np.ndarray]:
-    """`restrict` in a cell that tells groups of sites apart, and the host's site behind each."""
+    """`restrict` in a cell that tells groups of sites apart, and the host's site behind each.
+
+    A model that is `to_save` must be small enough to be read back.
+    """
     looks = list(zip(host.kept, groups.tolist(), strict=True))
     distinct = list(dict.fromkeys(looks))
     choices = [kept for kept, _ in distinct]
@@ -57,10 +60,10 @@ def restrict_by_group(
 
     cell = _HostCell(model, pattern, species)
     lattice = cell.lattice(host.vectors)
-    sizes = [*lattice.radices.tolist(), *[1] * len(lattice.spectators)]
-    if len(sizes) > limits.MAX_CELL_SITES:
+    sites = lattice.size + len(lattice.spectators)
+    if to_save and sites > limits.MAX_CELL_SITES:
         raise InputError(
-            f"The host's smallest cell has {len(sizes)} sites, over the limit of "
+            f"The host's smallest cell has {sites} sites, over the limit of "
             f"{limits.MAX_CELL_SITES}. Give a host with a shorter period."
         )
     terms = cell.terms()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
@@ -25,6 +25,12 @@ _TWO_DECIMALS = 0.005 + EXACT  # 0.33 is within this of a third
 _CLEARLY_BETTER = 0.7  # of the present change, for another cell to be worth naming
 _SMALL_CELL = 50  # active sites; occupancies that are exact in such a cell are taken as they are
 _MOST_COPIES = 64  # of a cell, when looking for one that fits
+
+_DECIMALS = (2, 3, 4, 5)  # that an occupancy may have; 0.3 stands for 0.30, not for a rounded 1/3
+_LARGEST_DENOMINATOR = 500  # the sites in any cell that a search could find
+_SIMPLE = 1.5
+"""Fractions with denominators up to q are about 3 / q^2 apart. A decimal is taken for one only if
+its last digit is worth less than half of that, so that the match is no accident."""
 
 
 @dataclass(frozen=True)
@@ -243,3 +249,45 @@ def _least_squares(
         ],
     )
     return chosen @ (counts * np.rint(answer.x).astype(int)) if answer.success else None
+
+
+def as_fractions(
+    given: Mapping[str, float], full: bool, sites: int | None, max_sites: int | None
+) -> tuple[dict[str, Fraction], list[str]]:
+    """The fractions that one set's decimals stand for, and a note if they are not the same.
+
+    Unlike `Rounding`, this moves no occupancy by a unit of its last decimal. The fractions are of
+    so many `sites` if that is given, and sum to 1 if the set must be `full`.
+    """
+    written = (n for n in _DECIMALS if all(abs(round(x, n) - x) < EXACT for x in given.values()))
+    unit = 10.0 ** -next(written, _DECIMALS[-1])
+    simple = min(int(math.sqrt(_SIMPLE / unit)), _LARGEST_DENOMINATOR)
+    # Each reading is some denominators, and how far from a multiple an occupancy may be.
+    readings: list[tuple[Iterable[int], float]] = [
+        (range(1, max(max_sites or 0, _SMALL_CELL) + 1), EXACT),
+        (range(1, simple + 1), unit),
+        (range(1, _LARGEST_DENOMINATOR + 1), EXACT),
+        (range(1, _LARGEST_DENOMINATOR + 1), unit),
+    ]
+    for denominators, tolerance in [([sites], unit)] if sites else readings:
+        for denominator in denominators:
+            shares = {n: Fraction(round(x * denominator), denominator) for n, x in given.items()}
+            change = max((abs(shares[name] - x) for name, x in given.items()), default=0)
+            total = sum(shares.values())
+            if change < tolerance - EXACT / 2 and (total == 1 if full else total <= 1):
+                note = f"The occupancies {_listed(given)} are read as {_listed(shares)}."
+                return shares, [note] if change > EXACT else []
+
+    if full and abs(sum(given.values()) - 1) >= unit * len(given):
+        cause, remedy = "do not fill their sites, which allow no vacancy", "Make them sum to 1"
+    elif sites:
+        cause = f"are no whole numbers of atoms on their {sites} site{'s' if sites > 1 else ''}"
+        remedy = "Give a larger supercell, or leave keep_cell out"
+    else:
+        cause = f"are near no fractions of up to {_LARGEST_DENOMINATOR} sites that fit"
+        remedy = "Give simple fractions"
+    raise InputError(f"The occupancies {_listed(given)} {cause}. {remedy}.")
+
+
+def _listed(shares: Mapping[str, float | Fraction]) -> str:
+    return ", ".join(f"{name} {share}" for name, share in shares.items())

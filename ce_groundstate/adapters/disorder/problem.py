@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...crystal.host import model_names, read_host
+from ...crystal.host import HostSites, model_names
 from ...crystal.species import (
     may_be_vacant,
     name_of,
@@ -29,8 +29,7 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice
 from ..building.restriction import restrict_by_group
 from ..parsing import limits
-from .idealise import idealise
-from .site_sets import is_mixed, own_label
+from .site_sets import idealise, is_mixed, own_label
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
@@ -114,10 +113,11 @@ def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) ->
     return replace(problem, notes=(note,))
 
 
-def fit_problem(model: Hamiltonian, structure: Structure, groups: np.ndarray) -> Problem:
-    """A fit on the sites of a structure, which keep only the species that they list."""
-    host = read_host(model, structure)
-    restricted, kept = restrict_by_group(model, host, np.append(groups, -1)[host.origins])
+def fit_problem(
+    model: Hamiltonian, structure: Structure, groups: np.ndarray, host: HostSites, to_save: bool
+) -> Problem:
+    """A fit on the sites of a structure, read as `host`, which keep only the species they list."""
+    restricted, kept = restrict_by_group(model, host, np.append(groups, -1)[host.origins], to_save)
     return _by_set(restricted, structure, groups, host.origins[kept].tolist())
 
 
