@@ -11,14 +11,14 @@ from .exceptions import GroundStateError, InputError, VerificationError
 from .released import register_former_modules
 
 if TYPE_CHECKING:
-    from .adapters.calculator.api import from_calculator
     from .adapters.examples import example_training
     from .adapters.from_structure import from_structure
     from .adapters.load import load
     from .adapters.model import Model
-    from .adapters.samples import sample_fits
-    from .analysis.refit.api import refit
+    from .analysis.refit import refit
     from .analysis.transformation import CoulombOrderTransformation, GroundStateTransformation
+    from .fitting.calculator import from_calculator
+    from .fitting.fit import list_ecis, sample_fits
     from .results.ensemble import Ensemble
     from .results.file import load_result
     from .results.ground_state import GroundState
@@ -50,6 +50,7 @@ __all__ = [
     "find_hulls",
     "from_calculator",
     "from_structure",
+    "list_ecis",
     "load",
     "load_result",
     "order",
@@ -72,13 +73,14 @@ _HOMES = {
     "find_ground_state": "solver.api",
     "find_hull": "solver.api",
     "find_hulls": "solver.ensemble.api",
-    "from_calculator": "adapters.calculator.api",
+    "from_calculator": "fitting.calculator",
     "from_structure": "adapters.from_structure",
+    "list_ecis": "fitting.fit",
     "load": "adapters.load",
     "load_result": "results.file",
     "order": "solver.order",
-    "refit": "analysis.refit.api",
-    "sample_fits": "adapters.samples",
+    "refit": "analysis.refit",
+    "sample_fits": "fitting.fit",
     "verify": "results.verification",
     # Parts of a result, which nobody needs to import but a pickle must be able to name.
     "Candidate": "results.tally",
@@ -86,7 +88,7 @@ _HOMES = {
     "Facet": "results.state",
     "NearHull": "results.near_hull",
     "Phase": "results.state",
-    "RefitReport": "analysis.refit.report",
+    "RefitReport": "analysis.refit",
     "Suggestion": "analysis.suggestions",
     "VoltageBand": "analysis.bands",
     "VoltageStep": "analysis.voltage",

@@ -8,7 +8,7 @@ import ce_groundstate
 ROOT = Path(ce_groundstate.__file__).parent
 
 SHARED = {"exceptions", "budget", "pickling"}
-FOR_RESULTS = {"model", "proof", "crystal", "adapters"}
+FOR_RESULTS = {"model", "proof", "crystal", "adapters", "fitting"}
 MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above it
     "exceptions": set(),
     "budget": set(),
@@ -19,6 +19,7 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
     "minimize": {"model"},
     "crystal": {"model"},
     "adapters": {"model", "crystal"},
+    "fitting": {"model", "crystal", "adapters"},
     "upper": {"model", "minimize"},
     "lower": {"model", "minimize", "proof"},
     "results": FOR_RESULTS,
@@ -26,7 +27,7 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
     "analysis": FOR_RESULTS | {"upper", "results", "solver"},
     "output": FOR_RESULTS | {"results", "analysis"},
     "cli": FOR_RESULTS | {"results", "solver", "analysis", "output"},
-    "__init__": {"released", "adapters", "results", "solver", "analysis"},
+    "__init__": {"released", "adapters", "fitting", "results", "solver", "analysis"},
     "__main__": {"cli"},
 }
 

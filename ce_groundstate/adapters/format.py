@@ -12,6 +12,9 @@ from ..exceptions import InputError
 from .model import Model
 from .parsing.text import list_files, plain_name, read_json, read_text
 
+WithEcis = tuple[Sequence[float], Callable[[Sequence[float]], Model]]
+"""A program's own ECIs, and the function that makes the model of those or of any others."""
+
 _LISTED = 12
 """How many fits an error names."""
 
@@ -47,7 +50,8 @@ class Format:
     description
         What to give `load`, for the message that lists the formats.
     read
-        Takes the path of the main file, and `options` as keywords.
+        Takes the path of the main file, and `options` as keywords. It returns the model, or
+        `WithEcis` if the program has a list of ECIs.
     main_file
         The name by which a folder shows that it holds a fit, or a pattern such as ``*.ce``. A JSON
         file of another name counts too, if `recognises` accepts it.
@@ -61,6 +65,8 @@ class Format:
         The library's objects that hold a fit, each as ``package.Class``.
     convert
         Takes such an object, and `options`.
+    with_ecis
+        Takes such an object and other ECIs, and returns a new object with the same metadata.
     fits_in
         The main files of a folder, where `main_file` cannot describe them.
     main_file_of
@@ -69,13 +75,14 @@ class Format:
 
     name: str
     description: str
-    read: Callable[..., Model]
+    read: Callable[..., Model | WithEcis]
     main_file: str = ""
     recognises: Callable[[UnknownFile], bool] = lambda _: False
     fixed_names: tuple[str, ...] = ()
     options: tuple[str, ...] = ()
     classes: tuple[str, ...] = ()
-    convert: Callable[..., Model] | None = None
+    convert: Callable[..., Model | WithEcis] | None = None
+    with_ecis: Callable[[Any, Any], Any] | None = None
     fits_in: Callable[[Path], Iterable[Path]] | None = None
     main_file_of: Callable[[Path], Path] | None = None
 

@@ -1,22 +1,34 @@
-"""`load`: a model from a fit in any format."""
+"""`load`: a model from a fit in any of the `FORMATS`, and which fit a path means."""
 
 from __future__ import annotations
 
 import os
+import re
+import shlex
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..exceptions import InputError
 from . import examples
-from .detect import find_fit
+from .format import Format, UnknownFile, WithEcis, refuse_several, unreadable_json
 from .formats.table import FORMATS
 from .model import Model
-from .parsing.text import PathLike
+from .parsing.text import PathLike, find_file, list_files, plain_name, read_bytes
+from .structures.load import load_structure
 
 if TYPE_CHECKING:
     from ase import Atoms
     from pymatgen.core import Structure
+
+_LARGEST_OPENED = 50_000_000
+"""Bytes. A larger file with no telling name, such as a WAVECAR, is not opened on the off chance."""
+
+_CIF = re.compile(r"^[ \t]*_cell[_.]length_a\s", re.MULTILINE)
+_PYCLUPAN_ECIS = re.compile(r"^intercept:.*\s+eci:", re.MULTILINE)
+_PYCLUPAN_NAME = re.compile(r"pyclupan_.*\.yaml")
 
 
 def load(
@@ -67,16 +79,31 @@ def load(
     >>> load("example:naxnio2").lattice.size
     1
     """
-    given = {"energy_per": energy_per, "structure": structure, "species": species, "eci": eci}
+    found = read(source, energy_per=energy_per, structure=structure, species=species, eci=eci)
+    if isinstance(found, Model):
+        return found
+    ecis, model_for = found
+    return model_for(ecis)
+
+
+def read(source: object, **given: Any) -> Model | WithEcis:
+    """`load`, but a fit keeps its program's ECIs if it has a list of them."""
     options = {name: value for name, value in given.items() if value is not None}
     if isinstance(source, str | os.PathLike):
-        fit = find_fit(_path(os.fsdecode(source)))
-        _check_options(options, fit.format.name, str(fit.path))
-        return fit.format.read(fit.path, **options)
+        path, found = _find(_path(os.fsdecode(source)))
+        _check_options(options, found.name, str(path))
+        return found.read(path, **options)
     if isinstance(source, Model):
         _check_options(options, "a Model", "the source")
         return source
-    return _convert(source, options)
+    if (form := format_of(source)) and form.convert:
+        _check_options(options, form.name, "the source")
+        return form.convert(source, **options)
+    raise InputError(
+        f"load cannot read an object of type {type(source).__name__}. Give a path, a "
+        "ClusterExpansion from icet or smol, or CLEASE's settings or calculator. For a Structure "
+        "with ECIs, use from_structure, and for another code's energies, from_calculator."
+    )
 
 
 def _path(name: str) -> Path:
@@ -97,23 +124,126 @@ def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
             )
 
 
-def library_of(source: object) -> str | None:
-    """The name of the format whose library made this object, if it is a fit that `load` takes."""
+def format_of(source: object) -> Format | None:
+    """The format whose library made this object, if it is a fit that `load` takes."""
     # By name, so that no library is imported for the sake of another.
     classes = {
         f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(source).__mro__
     }
-    return next((form.name for form in FORMATS if classes.intersection(form.classes)), None)
+    return next((form for form in FORMATS if classes.intersection(form.classes)), None)
 
 
-def _convert(source: object, options: dict[str, Any]) -> Model:
-    library = library_of(source)
+def _find(path: Path) -> tuple[Path, Format]:
+    """The main file and the format of the one fit that a folder holds, or a file is part of."""
+    if os.path.isdir(path):
+        return _fit_in(path)
+    if not os.path.isfile(path):
+        read_bytes(path)  # raises the error that says why
     for form in FORMATS:
-        if form.name == library and form.convert:
-            _check_options(options, form.name, "the source")
-            return form.convert(source, **options)
-    raise InputError(
-        f"load cannot read an object of type {type(source).__name__}. Give a path, a "
-        "ClusterExpansion from icet or smol, or CLEASE's settings or calculator. For a Structure "
-        "with ECIs, use from_structure, and for another code's energies, from_calculator."
+        for name in form.fixed_names:
+            if plain_name(path) == name.lower():
+                _check_unshadowed(path, name)
+                return _fit_with(form, path)
+    if found := _by_contents(path):
+        return path, found
+    file = UnknownFile(path)
+    if _PYCLUPAN_NAME.fullmatch(file.name) or _PYCLUPAN_ECIS.search(file.text):
+        raise _pyclupan_error(path)
+    if file.name.endswith(".cif") or _CIF.search(file.text):
+        raise _cif_error(path)
+    raise InputError(f"{path} is not a fit in a known format. {_what_to_give()}")
+
+
+def _fit_in(folder: Path) -> tuple[Path, Format]:
+    fits = {path: form for path in list_files(folder) if (form := _by_name(path))}
+    for form in FORMATS:  # the first to claim a file has it: both CLEASE and CASM write an eci.json
+        for path in form.fits_in(folder) if form.fits_in else ():
+            fits.setdefault(path, form)
+    fits = fits or _renamed_fits(folder)
+    paths = sorted(fits, key=lambda path: (path.parent != folder, path))
+    refuse_several(folder, [(path, fits[path].name) for path in paths])
+    if fits:
+        return fits.popitem()
+    # Only some files of a fit may be there. Its reader then says which are missing.
+    for form in FORMATS:
+        for name in form.fixed_names:
+            if part := find_file(folder, name):
+                return _fit_with(form, part)
+    for path in list_files(folder):
+        if _PYCLUPAN_NAME.fullmatch(plain_name(path)):
+            raise _pyclupan_error(path)
+    if broken := unreadable_json(folder):
+        raise InputError(f"{folder} holds no fit that can be read. {broken}")
+    raise InputError(f"{folder} holds no fit. {_what_to_give()}")
+
+
+def _renamed_fits(folder: Path) -> dict[Path, Format]:
+    """Fits that only their contents show. Beside one with a usual name, they would be backups."""
+    fits = {}
+    for path in list_files(folder):
+        with suppress(InputError, OSError):
+            form = _by_contents(path) if path.stat().st_size < _LARGEST_OPENED else None
+            if form and not form.fits_in:
+                fits[path] = form
+    return fits
+
+
+def _fit_with(form: Format, path: Path) -> tuple[Path, Format]:
+    """The fit that a file with one of the format's `fixed_names` belongs to."""
+    if form.main_file_of:
+        return form.main_file_of(path), form
+    return find_file(path.parent, form.main_file) or path.parent / form.main_file, form
+
+
+def _by_name(path: Path) -> Format | None:
+    """The format of a file met in a folder. Only a JSON file is opened to find out."""
+    name = plain_name(path)
+    for form in FORMATS:
+        if fnmatchcase(name, form.main_file.lower()):
+            return form
+    with suppress(InputError):  # any file may lie in a folder; one that is named gets its error
+        if name.endswith(".json") and (found := _by_contents(path)) and not found.fits_in:
+            return found
+    return None
+
+
+def _by_contents(path: Path) -> Format | None:
+    file = UnknownFile(path)
+    return next((form for form in FORMATS if form.recognises(file)), None)
+
+
+def _check_unshadowed(path: Path, name: str) -> None:
+    """Readers look for their files by name, and must come back to the one that was given."""
+    if (other := find_file(path.parent, name)) and not other.samefile(path):
+        raise InputError(f"{path} and {other} may differ. Keep only one of them there.")
+
+
+def _what_to_give() -> str:
+    *others, last = (form.description for form in FORMATS)
+    return f"Give {', '.join(others)}, or {last}."
+
+
+def _pyclupan_error(path: Path) -> InputError:
+    return InputError(
+        f"{path} is from pyclupan, whose files are not read. In Python, write a function that "
+        "returns pyclupan's energy for a whole cell, and give it to "
+        "ce_groundstate.from_calculator(host, energy, cutoffs). The model's save method then "
+        "writes a file that can be given here."
+    )
+
+
+def _cif_error(path: Path) -> InputError:
+    name = shlex.quote(str(path))
+    try:
+        ordered = load_structure(path).is_ordered
+    except InputError:  # the other command will say what is wrong with it
+        ordered = False
+    if ordered:
+        return InputError(
+            f"{path} is a CIF of an ordered crystal, not a fit. For its energy in a fit, run: "
+            f"ce-groundstate energy FIT {name}"
+        )
+    return InputError(
+        f"{path} is a CIF, not a fit. To order its partly occupied sites, run: "
+        f"ce-groundstate order {name}"
     )

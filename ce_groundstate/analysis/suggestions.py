@@ -12,14 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..exceptions import InputError
+from ..fitting.training import read_training
 from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
-from ..model.polytope import Point
 from ..pickling import through_fields
 from ..results.ensemble import Ensemble, tally_of
 from ..results.state import State
 from ..results.tally import Candidate
-from .training import is_among, read_training
 
 if TYPE_CHECKING:
     from pymatgen.core import Structure
@@ -65,21 +64,14 @@ def suggest(
         if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
             raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
     tally = tally_of(ensemble)
-    lattice = tally.fits.lattice
-    computed: dict[Point, list[Ordering]] = {}
-    caveat = ""
-    if training is not None:
-        known = read_training(
-            ensemble.states[0].state.model,
-            training,
-            max_displacement=max_displacement,
-            max_strain=max_strain,
-            allow_empty=True,
-        )
-        if known.set_aside:
-            caveat = f" This leaves out the {len(known.set_aside)} set aside."
-        for ordering in known.orderings:
-            computed.setdefault(ordering.fractions(lattice), []).append(ordering.primitive())
+    known = read_training(
+        ensemble.states[0].state.model,
+        () if training is None else training,
+        max_displacement=max_displacement,
+        max_strain=max_strain,
+        allow_empty=True,
+    )
+    caveat = f" This leaves out the {len(known.set_aside)} set aside." if known.set_aside else ""
 
     rows = tally.candidates(
         [*(row.state.ordering for row in ensemble.states), *ensemble.runners_up]
@@ -90,11 +82,14 @@ def suggest(
     def new() -> Iterator[Suggestion]:
         for row in sorted(affordable, key=_rank):
             ordering = row.state.ordering
-            alike = computed.get(ordering.fractions(lattice), [])
-            if not is_among(tally.fits.generic, ordering, alike):
+            if ordering not in known:
                 reason = _chance(row, constrained)
                 if training is not None:
-                    reason += " " + _against_training(tally.fits, ordering, alike) + caveat
+                    reason += (
+                        " "
+                        + _against_training(tally.fits, ordering, known.alike(ordering))
+                        + caveat
+                    )
                 yield Suggestion(row.state, row.probability, reason)
 
     return tuple(islice(new(), count))
@@ -125,7 +120,7 @@ def _against_training(fits: ModelStack, ordering: Ordering, alike: list[Ordering
     """What computing it would settle, given the training structures of its composition."""
     if not alike:
         return "No training structure has its composition."
-    lowest = np.min([fits.energies(other) for other in alike], axis=0)
+    lowest = fits.correlations(alike).min(axis=0)
     excess = 1000 * (fits.energies(ordering) - lowest)
     rival = "the training structure of its composition that each puts lowest"
     if np.abs(excess).max() <= 1000 * fits.noise:

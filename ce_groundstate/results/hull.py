@@ -191,12 +191,13 @@ class Hull(Result):
         tuple of Comparison
             For each of `states`: `state`, `new`, and `below_training_hull` in eV per active site.
         """
-        from ..analysis.training import compare, read_training, training_points
+        from ..analysis.training import compare
+        from ..fitting.training import read_training
 
         known = read_training(
             self.model, training, max_displacement=max_displacement, max_strain=max_strain
         )
-        return compare(self, known.orderings, *training_points(self.model, known))
+        return compare(self, known, known.energies(self.model))
 
     def near(
         self, window: float, *, max_sites: int | None = None, time_limit: float = 300.0

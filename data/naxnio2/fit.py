@@ -8,7 +8,7 @@ from icet import ClusterExpansion, ClusterSpace
 
 from ce_groundstate.adapters.examples import example_path, example_training
 from ce_groundstate.adapters.formats.icet.archive import read_fit
-from ce_groundstate.adapters.formats.icet.reader import read_icet
+from ce_groundstate.adapters.load import load
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = example_path("example:naxnio2")
@@ -43,7 +43,7 @@ def main(output: Path = OUTPUT) -> None:
     if difference > ROUNDING:
         raise SystemExit("The fit no longer matches naxnio2.ce. Write that file again first.")
     # The saved fit, not this one, so that the .ce and the JSON file are one and the same model.
-    read_icet(saved).save(output)
+    load(saved).save(output)
 
 
 if __name__ == "__main__":

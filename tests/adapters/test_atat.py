@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from ce_groundstate.adapters.formats.atat import read_atat
+from ce_groundstate import list_ecis, sample_fits
+from ce_groundstate.adapters.load import load
 from ce_groundstate.adapters.structures.atat import format_str_out, read_str_out, read_str_outs
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
@@ -24,7 +25,7 @@ L11 = Ordering(((2, 0, 0), (0, 1, 0), (0, 0, 1)), (0, 1))
 def fit(folder, lattice=FCC, clusters=CLUSTERS, ecis=ECIS, encoding="utf-8"):
     for name, text in (("lat.in", lattice), ("clusters.out", clusters), ("eci.out", ecis)):
         (folder / name).write_bytes(text.encode(encoding))
-    return read_atat(folder)
+    return load(folder)
 
 
 def test_the_first_species_has_spin_minus_one(tmp_path):
@@ -36,11 +37,21 @@ def test_the_first_species_has_spin_minus_one(tmp_path):
     assert model.energy_of(L11) == 0.5
 
 
+def test_samples_are_in_the_order_and_the_signs_of_eci_out(tmp_path):
+    fit(tmp_path)
+    assert [(row["order"], row["eci"]) for row in list_ecis(tmp_path)] == [
+        (0, 0.5),
+        (1, 0.25),
+        (2, 0.125),
+    ]
+    assert sample_fits(tmp_path, [[1, 2, 3]]) == [fit(tmp_path, ecis="1 2 3")]
+
+
 @needs_reference
 @pytest.mark.parametrize(("name", "column"), [("atat-tiof2", 2), ("atat-srtio3-nb", 5)])
 def test_the_energies_that_atat_printed(name, column):
     folder = REFERENCE / name
-    model = read_atat(folder)
+    model = load(folder)
     printed = [float(row.split()[column]) for row in (folder / "gs.out").read_text().splitlines()]
     energies = [model.energy(structure) for structure in read_str_outs(folder / "gs_str.out")]
     # eci.out has six decimals, and a cell has up to 95 clusters.
@@ -163,7 +174,7 @@ def test_noise_changes_no_real_fit(tmp_path, name):
     files = [
         (REFERENCE / name / file).read_text() for file in ("lat.in", "clusters.out", "eci.out")
     ]
-    assert fit(tmp_path, *map(noisy, files)).terms == read_atat(REFERENCE / name).terms
+    assert fit(tmp_path, *map(noisy, files)).terms == load(REFERENCE / name).terms
 
 
 @pytest.mark.parametrize(
@@ -303,7 +314,7 @@ def test_a_cell_with_less_symmetry_than_its_crystal(tmp_path):
 @needs_faults
 def test_a_tetragonal_cell_has_the_energy_that_atat_printed():
     folder = FAULTS / "atat-tetragonal-cell"
-    energy = read_atat(folder).energy(read_str_out(folder / "str.out"))
+    energy = load(folder).energy(read_str_out(folder / "str.out"))
     assert energy == pytest.approx(-0.074378, abs=1e-6)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ce_groundstate.adapters.formats.casm.reader import read_casm
+from ce_groundstate.adapters.load import load
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.model.ordering import Ordering, sites_of
 from tests.reference import REFERENCE, needs_reference
@@ -79,7 +79,7 @@ def version_1():
 @pytest.mark.parametrize("data", [version_0(), version_1()], ids=["0.x", "1.x"])
 def test_three_species_against_a_direct_sum(tmp_path, data):
     write(tmp_path / "prim.json", prim("occupant_dof"))
-    model = read_casm(write(tmp_path / "eci.json", data))
+    model = load(write(tmp_path / "eci.json", data))
     assert model.lattice.species == (("Ni", "Al", "Vac"),)
 
     codes = np.random.default_rng(0).integers(3, size=(4, 3, 2))
@@ -97,7 +97,7 @@ def test_three_species_against_a_direct_sum(tmp_path, data):
 def test_version_2_against_the_code_that_casm_compiles(tmp_path, name):
     case = json.loads((DATA / f"{name}.json").read_text())
     write(tmp_path / "basis.json", case["basis"])
-    model = read_casm(write(tmp_path / "eci.json", case["eci"]))
+    model = load(write(tmp_path / "eci.json", case["eci"]))
     sites = case["basis"]["prim"]["basis"]
     active = [b for b, site in enumerate(sites) if len(site["occupants"]) > 1]
     supercell = ((3, 0, 0), (0, 2, 0), (0, 0, 2))
@@ -114,15 +114,15 @@ def test_version_2_against_the_code_that_casm_compiles(tmp_path, name):
 def test_the_files_of_a_project_are_found(tmp_path):
     fits = tmp_path / "cluster_expansions/clex.formation_energy/calctype.default/ref.default"
     write(tmp_path / "prim.json", prim())
-    old = read_casm(write(fits / "bset.default/eci.default/eci.json", version_0()))
-    new = read_casm(write(tmp_path / "copy" / "eci.json", version_1()))
+    old = load(write(fits / "bset.default/eci.default/eci.json", version_0()))
+    new = load(write(tmp_path / "copy" / "eci.json", version_1()))
     assert old.lattice == new.lattice
     assert old.terms == pytest.approx(new.terms, abs=1e-15)
 
     (tmp_path / "prim.json").unlink()
     case = json.loads((DATA / "binary.json").read_text())
     write(tmp_path / "basis_sets/bset.new/basis.json", case["basis"])
-    assert read_casm(write(fits / "bset.new/eci.a/eci.json", case["eci"])).lattice.names == (
+    assert load(write(fits / "bset.new/eci.a/eci.json", case["eci"])).lattice.names == (
         "Cu",
         "Au",
     )
@@ -132,7 +132,7 @@ def test_the_files_of_a_project_are_found(tmp_path):
 def test_the_hull_that_casm_printed_for_zr_o():
     """Each state of clex_gs is the lowest at its composition in cells of its size."""
     path = REFERENCE / "casm-zro" / "eci.json"
-    model = read_casm(path)
+    model = load(path)
     states = json.loads(path.read_text())["fit"]["clex_gs"]
     assert len(states) == 7
     for state in states:
@@ -155,7 +155,7 @@ def test_the_hull_that_casm_printed_for_zr_o():
 @needs_reference
 def test_pure_silicon_and_germanium_are_signed_sums_of_the_ecis():
     path = REFERENCE / "casm-sige" / "eci.json"
-    model = read_casm(path)
+    model = load(path)
     for species, spin in enumerate((-1, 1)):
         expected = sum(
             orbit["cluster_functions"][0].get("eci", 0) * spin ** len(orbit["prototype"]["sites"])
@@ -168,14 +168,14 @@ def test_pure_silicon_and_germanium_are_signed_sums_of_the_ecis():
 
 def test_noise_a_cartesian_prim_and_utf16_change_nothing(tmp_path):
     write(tmp_path / "prim.json", prim())
-    clean = read_casm(write(tmp_path / "eci.json", version_0()))
+    clean = load(write(tmp_path / "eci.json", version_0()))
     random = np.random.default_rng(0)
     changed = prim() | {"coordinate_mode": "Cartesian"}
     changed["lattice_vectors"] = (3 * np.eye(3) + random.uniform(-1e-4, 1e-4, (3, 3))).tolist()
     for site in changed["basis"]:
         site["coordinate"] = (3 * (site["coordinate"] + random.uniform(-1e-4, 1e-4, 3))).tolist()
     (tmp_path / "prim.json").write_text(json.dumps(changed, indent="\t"), "utf-16", newline="\r\n")
-    model = read_casm(tmp_path / "eci.json")
+    model = load(tmp_path / "eci.json")
     assert model.terms == clean.terms
     assert np.allclose(model.lattice.spectators[0][1], 0.5, atol=1e-3)
 
@@ -186,7 +186,7 @@ def test_labels_tell_sublattices_apart(tmp_path):
         site.update(occupants=["Ni", "Al", "Va"], label=label)
     basis = {f"\\phi_{{0,{f}}}": values for f, values in enumerate(FUNCTIONS)}
     data["site_functions"][0]["occ"]["basis"] = basis
-    model = read_casm(write(tmp_path / "eci.json", data))
+    model = load(write(tmp_path / "eci.json", data))
     energies = [model.energy_of(Ordering(np.eye(3), pair)) for pair in ((0, 0), (1, 0), (0, 1))]
     assert energies[0] == pytest.approx(energies[1], abs=1e-14)
     assert abs(energies[0] - energies[2]) > 0.1
@@ -238,23 +238,23 @@ def test_bad_fits(tmp_path, keys, value, message):
         owner = owner[key]
     owner[keys[-1]] = value
     with pytest.raises(InputError, match=f"eci.json.*{message}"):
-        read_casm(write(tmp_path / "eci.json", data))
+        load(write(tmp_path / "eci.json", data))
 
 
 def test_files_that_are_missing_or_from_another_fit(tmp_path):
     with pytest.raises(InputError, match=r"Put the prim\.json of the project beside it"):
-        read_casm(write(tmp_path / "eci.json", version_0()))
+        load(write(tmp_path / "eci.json", version_0()))
     with pytest.raises(InputError, match=r"Put the basis\.json"):
-        read_casm(write(tmp_path / "eci.json", [[0, 1.0]]))
+        load(write(tmp_path / "eci.json", [[0, 1.0]]))
 
     basis = write(tmp_path / "basis.json", json.loads((DATA / "binary.json").read_text())["basis"])
     with pytest.raises(InputError, match="a basis set and not a fit"):
-        read_casm(basis)
+        load(write(tmp_path / "eci.json", json.loads(basis.read_text())))
     with pytest.raises(InputError, match="no function 99 among the 5"):
-        read_casm(write(tmp_path / "eci.json", [[99, 1.0]]))
+        load(write(tmp_path / "eci.json", [[99, 1.0]]))
     with pytest.raises(InputError, match="function 1 already has a coefficient"):
-        read_casm(write(tmp_path / "eci.json", [[1, 1.0], [1, 2.0]]))
+        load(write(tmp_path / "eci.json", [[1, 1.0], [1, 2.0]]))
 
     write(tmp_path / "prim.json", prim())
     with pytest.raises(InputError, match=r"prim\.json differs from the prim inside"):
-        read_casm(write(tmp_path / "eci.json", [[1, 1.0]]))
+        load(write(tmp_path / "eci.json", [[1, 1.0]]))

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from ase.build import make_supercell
 
-from ce_groundstate.adapters.calculator.api import from_calculator
 from ce_groundstate.adapters.load import load
 from ce_groundstate.exceptions import InputError
+from ce_groundstate.fitting.calculator import from_calculator
 from tests.adapters.crystals import crystal
 
 pytest.importorskip("clease")

@@ -14,7 +14,7 @@ from ase import Atoms
 from ase.build import bulk, fcc111, make_supercell
 
 from ce_groundstate.adapters.formats.icet import reader as adapter
-from ce_groundstate.adapters.formats.icet.reader import from_icet, read_icet
+from ce_groundstate.adapters.load import load
 from ce_groundstate.adapters.parsing import limits
 from ce_groundstate.adapters.parsing.inert_pickle import load_fields
 from ce_groundstate.exceptions import InputError
@@ -58,12 +58,12 @@ def assert_agrees(ce, model):
 @pytest.mark.parametrize("name", CASES)
 def test_energies_equal_icets_own(name, tmp_path):
     ce = expansion(icet.ClusterSpace(*CASES[name]))
-    model = from_icet(ce)
+    model = load(ce)
     assert_agrees(ce, model)
     assert model.dimension == (2 if name == "slab" else 3)
     assert round(abs(np.linalg.det(model.lattice.source_cell))) == 1 + 3 * (name == "not primitive")
     ce.write(str(tmp_path / "fit.ce"))
-    assert read_icet(tmp_path / "fit.ce") == model
+    assert load(tmp_path / "fit.ce") == model
 
 
 @pytest.mark.parametrize("symbols", [["Au", "Pd"], ["Au", "Pd", "Cu"]])
@@ -73,9 +73,9 @@ def test_merged_and_pruned_orbits(symbols, tmp_path):
     space.merge_orbits({0: [1], pairs[0]: pairs[1:3]}, ignore_permutations=True)
     space.prune_orbit_list([2])
     ce = expansion(space)
-    assert_agrees(ce, from_icet(ce))
+    assert_agrees(ce, load(ce))
     ce.write(str(tmp_path / "fit.ce"))
-    assert read_icet(tmp_path / "fit.ce") == from_icet(ce)
+    assert load(tmp_path / "fit.ce") == load(ce)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_the_normalisation_can_be_chosen(unit, factor):
     ce = expansion(icet.ClusterSpace(*CASES["spectators"]))
     atoms = SALT.copy()
     atoms.symbols = ["Cl", "Na"]
-    model = from_icet(ce, energy_per=unit)
+    model = load(ce, energy_per=unit)
     assert model.lattice.species == (("Na", "Vac"),)
     assert model.energy(atoms) == pytest.approx(factor * ce.predict(atoms))
 
@@ -93,17 +93,17 @@ def test_the_normalisation_can_be_chosen(unit, factor):
 def test_a_bad_normalisation_and_another_basis_are_refused(monkeypatch):
     ce = expansion(icet.ClusterSpace(*CASES["ternary"]))
     with pytest.raises(InputError, match="energy_per is 'atom'"):
-        from_icet(ce, energy_per="atom")
+        load(ce, energy_per="atom")
     functions = adapter._point_functions
     monkeypatch.setattr(adapter, "_point_functions", lambda symbols: -functions(symbols))
     with pytest.raises(InputError, match="icet predicts"):
-        from_icet(ce)
+        load(ce)
 
 
 @needs_reference
 def test_three_generations_of_file_give_one_model():
     folder = REFERENCE / "icet-agpd"
-    new, *others = (read_icet(path) for path in sorted(folder.glob("*.ce")))
+    new, *others = (load(path) for path in sorted(folder.glob("*.ce")))
     assert len(others) == 2
     for model in others:
         assert model.lattice == new.lattice
@@ -135,7 +135,7 @@ def ce_file(items=None, **space):
 
 def read(tmp_path, data):
     (tmp_path / "fit.ce").write_bytes(data)
-    return read_icet(tmp_path / "fit.ce")
+    return load(tmp_path / "fit.ce")
 
 
 def test_the_oldest_layout_and_its_pruning_history(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 
 from ce_groundstate.adapters.examples import example_path, example_training
 from ce_groundstate.adapters.load import load
-from ce_groundstate.analysis.training import training_points
 from ce_groundstate.crystal.mapping import to_ordering
+from ce_groundstate.fitting.training import read_training
 from ce_groundstate.results.state import State
 from tests.adapters.crystals import energy
 from tests.reference import REFERENCE, REPOSITORY, needs_reference, slow
@@ -26,7 +26,9 @@ def test_the_training_set_is_one_that_a_hull_takes():
     empty, full, *others = example_training()
     assert len(others) == 398
     assert empty[0].info["energy_ev_per_formula_unit"] == -17.60341
-    fractions, energies = training_points(load(EXAMPLE), [empty, full, others[1]])
+    model = load(EXAMPLE)
+    training = read_training(model.lattice, [empty, full, others[1]])
+    fractions, energies = training.fractions, training.energies(model)
     assert fractions.tolist() == [[0, 1], [1, 0], [0.5, 0.5]]
     assert energies == pytest.approx([0, 0, -20.13525 + (17.60341 + 22.27518) / 2])
 

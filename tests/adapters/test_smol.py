@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pymatgen.core import Species, Structure
 
-from ce_groundstate.adapters.formats.smol import from_smol, read_smol
+from ce_groundstate.adapters.formats.smol import read_smol
 from ce_groundstate.adapters.load import load
 from ce_groundstate.exceptions import InputError
 from tests.adapters.crystals import CU_AU, FCC, TRIANGULAR, crystal
@@ -39,6 +39,11 @@ def expansion(space):
     return ClusterExpansion(space, np.random.default_rng(0).normal(size=len(space)))
 
 
+def model_in(data, name):
+    coefs, model_for = read_smol(data, name)
+    return model_for(coefs)
+
+
 def saved(ce):
     return json.loads(ce.to_json())
 
@@ -62,9 +67,9 @@ def assert_agrees(
 @pytest.mark.parametrize("name", HOSTS)
 def test_energies_equal_smols_own(name):
     ce = expansion(ClusterSubspace.from_cutoffs(HOSTS[name], CUTOFFS))
-    model = from_smol(ce)
+    model = load(ce)
     assert_agrees(ce, model)
-    assert read_smol(saved(ce), "fit.mson") == model
+    assert model_in(saved(ce), "fit.mson") == model
     assert model.dimension == (2 if name == "slab" else 3)
 
 
@@ -73,12 +78,12 @@ def test_energies_equal_smols_own(name):
 def test_every_basis(basis, orthonormal):
     options = {"basis": basis, "orthonormal": orthonormal, "use_concentration": orthonormal}
     ce = expansion(ClusterSubspace.from_cutoffs(HOSTS["ternary"], {2: 3, 3: 3}, **options))
-    assert_agrees(ce, from_smol(ce))
+    assert_agrees(ce, load(ce))
 
 
 def test_the_redundant_potts_basis():
     ce = expansion(PottsSubspace.from_cutoffs(HOSTS["ternary"], CUTOFFS))
-    assert_agrees(ce, read_smol(saved(ce), "fit.mson"))
+    assert_agrees(ce, model_in(saved(ce), "fit.mson"))
 
 
 @pytest.mark.filterwarnings("ignore:All bit combos")
@@ -92,18 +97,18 @@ def test_a_pruned_fit_inside_saved_work_is_read_without_smol(tmp_path, monkeypat
     with monkeypatch.context() as patch:
         for module in [name for name in sys.modules if name.partition(".")[0] == "smol"]:
             patch.setitem(sys.modules, module, None)
-        model = read_smol(json.loads((tmp_path / "work.mson").read_text()), "work.mson")
+        model = model_in(json.loads((tmp_path / "work.mson").read_text()), "work.mson")
     assert model.lattice.species == (("Li+", "Mn3+", "Mn4+", "Vac"), ("O2-", "F-"))
     assert_agrees(ce, model)
 
 
 def test_an_early_file_that_does_not_list_its_correlation_functions():
     data = saved(expansion(ClusterSubspace.from_cutoffs(HOSTS["ternary"], {2: 3, 3: 4.1})))
-    model = read_smol(data, "new.mson")
+    model = model_in(data, "new.mson")
     for orbits in data["cluster_subspace"]["orbits"].values():
         for orbit in orbits:
             del orbit["_bit_combos"]
-    assert read_smol(data, "old.mson") == model
+    assert model_in(data, "old.mson") == model
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +121,7 @@ def charged():
 
 
 def test_the_ewald_term_equals_smols_on_neutral_orderings(charged):
-    model = from_smol(charged)
+    model = load(charged)
     assert model.ewald == 0.1
     assert_agrees(charged, model, tolerance=1e-6, neutral=True)
 
@@ -127,7 +132,7 @@ def test_the_ewald_term_equals_smols_on_neutral_orderings(charged):
 def test_smols_tutorial_files(name, tolerance):
     data = json.loads((REFERENCE / "smol-lixnio2" / f"{name}.mson").read_text())
     ce = ClusterExpansion.from_dict(data["ClusterExpansion"])
-    assert_agrees(ce, read_smol(data, name), tolerance, neutral=True)
+    assert_agrees(ce, model_in(data, name), tolerance, neutral=True)
 
 
 SPACE = ("cluster_subspace",)
@@ -159,7 +164,7 @@ def test_what_is_faulty_or_unsupported_is_refused_by_name(charged, path, value, 
         node = node[key]
     node[path[-1]] = value
     with pytest.raises(InputError, match=f"^fit.mson.*{message}"):
-        read_smol(data, "fit.mson")
+        model_in(data, "fit.mson")
 
 
 def test_no_module_that_a_file_names_is_imported(charged, tmp_path, monkeypatch):
@@ -169,7 +174,7 @@ def test_no_module_that_a_file_names_is_imported(charged, tmp_path, monkeypatch)
     data = json.loads(charged.to_json().replace('"smol.cofe.extern.ewald"', '"named_by_mson"'))
     data["regression_data"] = data["cluster_subspace"]["sc_matcher"] = thing
     data["cluster_subspace"]["structure"]["sites"][0]["properties"] = {"a": thing}
-    assert read_smol({"Thing": thing, "ClusterExpansion": data}, "fit.mson") == from_smol(charged)
+    assert model_in({"Thing": thing, "ClusterExpansion": data}, "fit.mson") == load(charged)
     assert "named_by_mson" not in sys.modules
 
 
@@ -177,7 +182,7 @@ def test_a_file_that_only_names_its_site_bases_is_refused_by_its_age():
     data = saved(expansion(ClusterSubspace.from_cutoffs(HOSTS["binary"], CUTOFFS)))
     data["cluster_subspace"]["orbits"]["1"][0]["site_bases"] = [["sinusoid", {}]]
     with pytest.raises(InputError, match=r"old\.mson: .*early version of smol"):
-        read_smol(data, "old.mson")
+        model_in(data, "old.mson")
 
 
 @needs_faults

@@ -12,11 +12,10 @@ from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 
 from ce_groundstate.adapters.load import load
-from ce_groundstate.analysis.refit.api import refit
-from ce_groundstate.analysis.refit.conditions import TrainingHull
-from ce_groundstate.analysis.refit.least_change import shortest_vector
+from ce_groundstate.analysis.refit import refit
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
+from ce_groundstate.fitting.keep_hull import TrainingHull, shortest_vector
 from ce_groundstate.model.ordering import Ordering
 from tests.adapters.crystals import FCC, crystal
 from tests.reference import REPOSITORY
@@ -83,6 +82,19 @@ def test_the_training_hull_is_kept(system):
     for fit, error in ((alloy.fit, report.error_before), (new, report.error_after)):
         residuals = [fit.predict(atoms) - energy for atoms, energy in alloy.training]
         assert error == pytest.approx(np.sqrt(np.mean(np.square(residuals))))
+
+
+@pytest.mark.parametrize("kind", ["file", "Model"])
+def test_a_file_or_a_model_comes_back_as_a_model(kind, tmp_path):
+    alloy = ternary()
+    alloy.fit.write(str(tmp_path / "fit.ce"))
+    source = tmp_path / "fit.ce" if kind == "file" else load(alloy.fit)
+    new, report = refit(source, alloy.training, max_error=math.inf, **QUICK)
+    energies = np.array([new.energy(atoms) for atoms in alloy.structures])
+    assert (
+        alloy.hull_of(alloy.fit) != vertices(alloy.x, alloy.energies) == vertices(alloy.x, energies)
+    )
+    assert report.error_after == pytest.approx(np.sqrt(np.mean((energies - alloy.energies) ** 2)))
 
 
 def test_the_error_is_the_least_that_keeps_a_binary_hull():
@@ -302,7 +314,7 @@ def test_bad_arguments():
     alloy = binary()
     training = alloy.training[:6]
     for options, message in [
-        ({"fit": "fit.ce"}, "needs a ClusterExpansion from icet or smol"),
+        ({"fit": alloy.space}, "cannot read an object of type ClusterSpace"),
         ({"training": alloy.structures[:6]}, "needs the training energies"),
         ({"training": []}, "training set is empty"),
         ({"weights": [1, 2]}, "Give 6 numbers"),

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
-from ce_groundstate.analysis.training import read_training, training_points
+from ce_groundstate.fitting.training import read_training
 from tests.output.textbook import alloy, cathode, hull_of
 from tests.reference import REFERENCE, needs_reference
 
@@ -55,6 +55,11 @@ def test_atoms_bring_the_energy_of_their_cell():
     training = [computed(cube("Cu4"), 4 * 0.535), computed(cube("Cu2Au2"), 4 * -0.285), gold]
     depths = [row.below_training_hull for row in hull_of(alloy()).compare(training)]
     assert depths == pytest.approx([0.01, 0.2, -0.01, 0.195, 0])
+
+
+def training_points(model, items):
+    training = read_training(model.lattice, items)
+    return training.fractions, training.energies(model)
 
 
 def test_an_attached_energy_is_shared_among_the_active_sites_alone():

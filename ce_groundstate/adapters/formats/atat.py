@@ -7,7 +7,7 @@ a product of site functions. That is the number which ``corrdump -c -eci=eci.out
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import Path
@@ -18,9 +18,10 @@ from ...exceptions import InputError
 from ...model.lattice import VACANCY, Lattice, Site
 from ..building.orbits import Orbits, locate
 from ..building.prototypes import Prototype, expand_orbits, make_lattice
+from ..format import WithEcis
 from ..model import Model
 from ..parsing import limits
-from ..parsing.text import Line, PathLike, find_file, quote, read_lines, read_text
+from ..parsing.text import Line, find_file, quote, read_lines, read_text
 from ..structures.atat import Crystal, parse_crystal
 
 FILES = ("lat.in", "clusters.out", "eci.out")
@@ -38,15 +39,9 @@ class _Cluster:
     points: list[Line]
 
 
-def read_atat(folder: PathLike) -> Model:
-    """Read the fit in a folder where maps or mmaps ran.
-
-    Parameters
-    ----------
-    folder
-        It holds lat.in, clusters.out and eci.out.
-    """
-    lattice_path, cluster_path, eci_path = _paths(Path(folder))
+def read_atat(folder: Path) -> WithEcis:
+    """The fit in a folder where maps or mmaps ran, with the ECIs of its eci.out."""
+    lattice_path, cluster_path, eci_path = _paths(folder)
     crystal = parse_crystal(read_lines(lattice_path))
     lattice = make_lattice(crystal.cell, crystal.positions, crystal.species, str(lattice_path))
     lattice = replace(lattice, vacancy_label=_vacancy_label(crystal, lattice_path))
@@ -57,18 +52,20 @@ def read_atat(folder: PathLike) -> Model:
             f"{eci_path} has {len(ecis)} values but {cluster_path} has {len(clusters)} clusters. "
             "Both must come from the same fit."
         )
-    prototypes = [
-        _prototype(cluster, eci, lattice, crystal.axes)
-        for cluster, eci in zip(clusters, ecis, strict=True)
-    ]
     remedy = (
         f"Use the {lattice_path.name} that the fit was made with, including its sites of one "
         "species and the order of the species on each site."
     )
     partners = partial(_primitive_images, Orbits(lattice))
-    tables = expand_orbits(lattice, prototypes, partners, str(cluster_path), remedy)
-    _note_fitted_range(Path(folder))
-    return Model.from_tables(lattice, tables)
+    _note_fitted_range(folder)
+
+    def model_for(values: Sequence[float]) -> Model:
+        pairs = zip(clusters, values, strict=True)
+        prototypes = [_prototype(cluster, eci, lattice, crystal.axes) for cluster, eci in pairs]
+        tables = expand_orbits(lattice, prototypes, partners, str(cluster_path), remedy)
+        return Model.from_tables(lattice, tables)
+
+    return ecis, model_for
 
 
 def _primitive_images(orbits: Orbits, prototype: Prototype) -> list[Prototype]:

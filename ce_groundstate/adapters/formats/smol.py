@@ -7,7 +7,9 @@ are read as such, so smol need not be installed and no class that a file names i
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from functools import reduce
 from itertools import product
 from pathlib import Path
@@ -21,8 +23,7 @@ from ...model.basis import anchor
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
 from ..building.orbits import check_sites_apart, locate
-from ..expansion import Expansion
-from ..format import UnknownFile
+from ..format import UnknownFile, WithEcis
 from ..model import Model
 from ..parsing import limits
 from ..parsing.text import quote, read_json
@@ -40,42 +41,24 @@ _SITE_TOLERANCE = 0.1
 """Angstrom. Far above the noise that smol's own symmetry check lets through."""
 
 
-def from_smol(ce: ClusterExpansion) -> Model:
-    """The model of a smol cluster expansion.
-
-    Parameters
-    ----------
-    ce
-        The fit, in any basis. It may be pruned, and may have an `EwaldTerm`.
-
-    Returns
-    -------
-    Model
-        Species are in smol's order, with the vacancy last.
-    """
+def from_smol(ce: ClusterExpansion) -> WithEcis:
+    """A fit in any basis, with its ``coefs``. It may be pruned, and may have an `EwaldTerm`."""
     source, subspace = "The smol fit", ce.cluster_subspace
     with at(source):
         for term in subspace.external_terms:  # one of the user's own may not serialise
             _check_term_class(type(term).__name__)
-    return read_smol(_as_data(ce), source)
+    data = {"cluster_subspace": subspace.as_dict(), "coefs": list(ce.coefs)}
+    return read_smol({"@class": "ClusterExpansion", **data}, source)
 
 
-def smol_expansion(fit: ClusterExpansion | Path) -> Expansion:
-    """A fit or its file, which `load` has accepted, with smol's ``coefs`` left open."""
-    if isinstance(fit, Path):
-        source, data = str(fit), _expansion(read_json(fit, allow_nan=True))
-    else:
-        source, data = "The smol fit", _as_data(fit)
-    return Expansion(
-        data["coefs"],
-        lambda coefs: read_smol(data | {"coefs": coefs}, source),
-        "smol's coefs, the constant first and any Ewald term last",
-    )
-
-
-def _as_data(ce: ClusterExpansion) -> dict[str, Any]:
-    data = {"cluster_subspace": ce.cluster_subspace.as_dict(), "coefs": list(ce.coefs)}
-    return {"@class": "ClusterExpansion", **data}
+def with_coefs(ce: ClusterExpansion, coefs: np.ndarray) -> ClusterExpansion:
+    """A new fit with the same clusters and metadata."""
+    new = type(ce)(ce.cluster_subspace, coefs)
+    # Not through the constructor, which refuses the regression data of a pruned fit.
+    for name in ("regression_data", "_feat_matrix", "metadata"):
+        if hasattr(ce, name):
+            setattr(new, name, deepcopy(getattr(ce, name)))
+    return new
 
 
 def is_smol_file(file: UnknownFile) -> bool:
@@ -86,30 +69,17 @@ def is_smol_file(file: UnknownFile) -> bool:
     return file.name.endswith(".mson") or any(module.startswith("smol.") for module in modules)
 
 
-def load_smol(path: Path) -> Model:
-    """The model in a ``.mson`` file."""
+def load_smol(path: Path) -> WithEcis:
+    """The fit in a ``.mson`` file."""
     # A workspace may hold NaN in its training data, which is never read.
     return read_smol(read_json(path, allow_nan=True), str(path))
 
 
-def read_smol(data: dict[str, Any], source: str) -> Model:
-    """The model in a parsed ``.mson`` file.
-
-    Parameters
-    ----------
-    data
-        A `ClusterExpansion` as a dict, or what `save_work` wrote with one inside.
-    source
-        The file's name, for error messages.
-
-    Returns
-    -------
-    Model
-        The same as `from_smol` gives for the object that was saved.
-    """
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
     with at(source):
         try:
-            return _model(_expansion(data), source)
+            yield
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
@@ -131,7 +101,16 @@ def _expansion(data: dict[str, Any]) -> dict[str, Any]:
     return found[0]
 
 
-def _model(expansion: dict[str, Any], source: str) -> Model:
+def read_smol(data: dict[str, Any], source: str) -> WithEcis:
+    """The fit in a `ClusterExpansion` as a dict, or in what `save_work` wrote with one inside.
+
+    Its species are in smol's order, with the vacancy last. Messages call it `source`.
+    """
+    with _reading(source):
+        return _read(_expansion(data), source)
+
+
+def _read(expansion: dict[str, Any], source: str) -> WithEcis:
     subspace = expansion["cluster_subspace"]
     if subspace["@class"] not in ("ClusterSubspace", "PottsSubspace"):
         raise InputError(
@@ -150,7 +129,10 @@ def _model(expansion: dict[str, Any], source: str) -> Model:
         clusters, orders = _clusters(orbit, lattice, source)
         entries += len(clusters) * math.prod(len(lattice.species[s[3]]) for s in clusters[0])
         limits.check_table_entries(entries, source)
-        expanded.append((orbit, clusters, _functions(orbit, orders)))
+        radices = lattice.radices[[site[3] for site in clusters[0]]].tolist()
+        bases = [_basis(*pair) for pair in zip(orbit["site_bases"], radices, strict=True)]
+        functions = [_places(choices, bases) for choices in _functions(orbit, orders)]
+        expanded.append((clusters, bases, functions))
     count = 1 + sum(len(functions) for *_, functions in expanded)
     if len(coefs) != count + len(external):
         raise InputError(
@@ -158,12 +140,17 @@ def _model(expansion: dict[str, Any], source: str) -> Model:
             f"{len(external)} external terms. Both must come from the same fit."
         )
 
-    values = iter(coefs)
-    tables: list[Table] = [([], np.array(next(values)))]
-    for orbit, clusters, functions in expanded:
-        table = _table(orbit, functions, values, lattice.radices[[s[3] for s in clusters[0]]])
-        tables += [(sites, table / len(clusters)) for sites in clusters]
-    return Model.from_tables(lattice, tables, ewald=sum(values))
+    @_reading(source)
+    def model_for(given: Sequence[float]) -> Model:
+        values = iter(given)
+        tables: list[Table] = [([], np.array(next(values)))]
+        for clusters, bases, functions in expanded:
+            if any(own := [next(values) for _ in functions]):
+                table = _table(bases, functions, own) / len(clusters)
+                tables += [(sites, table) for sites in clusters]
+        return Model.from_tables(lattice, tables, ewald=sum(values))
+
+    return coefs, model_for
 
 
 def _check_term_class(name: object) -> None:
@@ -267,16 +254,17 @@ def _functions(orbit: dict[str, Any], orders: list[list[int]]) -> list[list[Any]
     return list(groups.values())
 
 
-def _table(
-    orbit: dict[str, Any], functions: list[list[Any]], coefs: Iterator[float], radices: np.ndarray
-) -> np.ndarray:
-    """The orbit's energy per cell if all its clusters held the same species."""
-    bases = [_basis(b, int(radix)) for b, radix in zip(orbit["site_bases"], radices, strict=True)]
+def _places(choices: list[Any], bases: list[np.ndarray]) -> np.ndarray:
+    """Where choices of site functions lie in a flat table of them all."""
+    bits = numbers(choices, (len(choices), len(bases)), "a correlation function", whole=True)
+    return np.ravel_multi_index(tuple(bits.T), [len(basis) for basis in bases])
+
+
+def _table(bases: list[np.ndarray], functions: list[np.ndarray], coefs: list[float]) -> np.ndarray:
+    """An orbit's energy per cell if all its clusters held the same species."""
     weights = np.zeros([len(basis) for basis in bases])
-    for choices in functions:
-        bits = numbers(choices, (len(choices), len(bases)), "a correlation function", whole=True)
-        index = np.ravel_multi_index(tuple(bits.T), weights.shape)
-        weights.flat[index] += next(coefs) / len(choices)
+    for places, coef in zip(functions, coefs, strict=True):
+        weights.flat[places] += coef / len(places)
     return reduce(lambda table, basis: np.tensordot(table, basis, (0, 0)), bases, weights)
 
 

@@ -7,7 +7,7 @@ from .casm.reader import read_casm
 from .clease import files as clease_files
 from .clease.reader import from_clease, read_clease
 from .icet.archive import is_icet_file
-from .icet.reader import from_icet, read_icet
+from .icet.reader import from_icet, read_icet, with_parameters
 from .model_file.contents import is_model_file, load_model_file
 from .paper import reader as paper
 
@@ -23,6 +23,7 @@ FORMATS = (
         options=("energy_per",),
         classes=("icet.ClusterExpansion",),
         convert=from_icet,
+        with_ecis=with_parameters,
     ),
     Format(
         "CLEASE",
@@ -52,6 +53,7 @@ FORMATS = (
         recognises=smol.is_smol_file,
         classes=("smol.ClusterExpansion",),
         convert=smol.from_smol,
+        with_ecis=smol.with_coefs,
     ),
     Format(
         "J_in.in",

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...analysis.training import TrainingSet, compare, on_axes, read_training, training_points
+from ...analysis.training import compare, on_axes
 from ...crystal.units import PER_SITE, Unit, given_unit
 from ...exceptions import InputError
+from ...fitting.training import TrainingSet, read_training
 from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.state import State
@@ -85,9 +86,9 @@ def plot_hull(
 
 
 def _training(hull: Hull, training: TrainingSet) -> Training:
-    fractions, energies = training_points(hull.model, training)
-    allowed = on_axes(hull, training.orderings)
-    new = np.array([row.new for row in compare(hull, training.orderings, fractions, energies)])
+    fractions, energies = training.fractions, training.energies(hull.model)
+    allowed = on_axes(hull, training)
+    new = np.array([row.new for row in compare(hull, training, energies)])
     return Training(fractions[allowed], energies[allowed], new)
 
 

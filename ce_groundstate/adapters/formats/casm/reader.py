@@ -18,11 +18,11 @@ from ....exceptions import InputError
 from ....model.geometry import cartesian
 from ....model.lattice import Site
 from ...building.prototypes import Prototype, expand_orbits
-from ...expansion import Expansion
+from ...format import WithEcis
 from ...model import Model
 from ...parsing import limits
 from ...parsing.json_node import Node
-from ...parsing.text import PathLike, find_file, quote, read_json
+from ...parsing.text import find_file, quote, read_json
 from .formula import SiteBasis, evaluate_formula
 from .prim import Prim, parse_prim, refuse_continuous
 from .spins import TimeReversal
@@ -36,21 +36,12 @@ class _Orbit:
     functions: list[Node]
 
 
-def read_casm(path: PathLike) -> Model:
-    """Read a CASM fit.
+def read_casm(path: Path) -> WithEcis:
+    """A CASM fit, with one ECI for each function of the basis set, zeros too.
 
-    Parameters
-    ----------
-    path
-        Its eci.json, under any name. The other files are looked for beside it, and then where a
-        CASM project keeps them.
+    `path` is its eci.json, under any name. The other files are looked for beside it, and then
+    where a CASM project keeps them.
     """
-    expansion = casm_expansion(Path(path))
-    return expansion.model_for(expansion.ecis)
-
-
-def casm_expansion(path: Path) -> Expansion:
-    """A CASM fit with its ECIs left open: one for each function of the basis set, zeros too."""
     root = _read(path)
     basis = _read(_basis_path(path)) if isinstance(root.value, list) else root
     _check_specs(basis)
@@ -73,8 +64,7 @@ def casm_expansion(path: Path) -> Expansion:
         )
         return Model.from_tables(prim.lattice, tables)
 
-    order = "every function of CASM's basis set, with 0 for those that the fit leaves out"
-    return Expansion([ecis.get(path, 0.0) for path in paths], model_for, order)
+    return [ecis.get(path, 0.0) for path in paths], model_for
 
 
 def _read(path: Path) -> Node:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
-from functools import partial, reduce
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from functools import reduce
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from ....exceptions import InputError
 from ....model.hamiltonian import Table
 from ....model.lattice import VACANCY, Lattice, Site
 from ....model.ordering import Ordering, sites_of
-from ...expansion import Expansion
+from ...format import WithEcis
 from ...model import Model
 from ...parsing import limits
 from ...parsing.text import quote
@@ -26,57 +27,26 @@ if TYPE_CHECKING:
     from icet import ClusterExpansion, ClusterSpace
 
 
-def from_icet(ce: ClusterExpansion, *, energy_per: str | float = "site") -> Model:
-    """The model of an icet cluster expansion.
+def from_icet(ce: ClusterExpansion, *, energy_per: str | float = "site") -> WithEcis:
+    """A fit with its ``parameters``. Its orbits may be pruned or merged.
 
-    Parameters
-    ----------
-    ce
-        The fit. Its orbits may be pruned or merged.
-    energy_per
-        What the fitted energies were divided by, which icet does not record. ``"site"``, icet's
-        convention, counts every site, vacant and inactive ones too. ``"active_site"`` counts the
-        sites that allow several species, and ``"cell"`` icet's primitive cells. A number says
-        how many of the units, such as formula units, one primitive cell holds.
-
-    Returns
-    -------
-    Model
-        Species are in the order of ``chemical_symbols``, and ``X`` is named ``Vac``.
+    Species are in the order of ``chemical_symbols``, and ``X`` is named ``Vac``. icet does not
+    record `energy_per`, which `load` describes.
     """
-    return _model(ce.get_cluster_space_copy(), ce.parameters, energy_per, "The icet fit")
+    return _read(ce.get_cluster_space_copy(), ce.parameters, energy_per, "The icet fit")
 
 
-def read_icet(path: str | PathLike[str], *, energy_per: str | float = "site") -> Model:
-    """The model in a ``.ce`` file of any icet version. No code from the file is run.
-
-    Parameters
-    ----------
-    path
-        The file. It holds cutoffs, not clusters, so icet must be installed to list them again.
-    energy_per
-        As in `from_icet`.
-
-    Returns
-    -------
-    Model
-        The same as `from_icet` gives for the object that was saved.
-    """
+def read_icet(path: str | PathLike[str], *, energy_per: str | float = "site") -> WithEcis:
+    """The same for a ``.ce`` file of any version. It holds cutoffs, so icet lists the clusters."""
     fit = read_fit(path)
-    return _model(_cluster_space(fit, str(path)), fit.parameters, energy_per, str(path))
+    return _read(_cluster_space(fit, str(path)), fit.parameters, energy_per, str(path))
 
 
-def icet_expansion(
-    fit: ClusterExpansion | PathLike[str], *, energy_per: str | float = "site"
-) -> Expansion:
-    """A fit or its file, with icet's ``parameters`` left open."""
-    if isinstance(fit, PathLike):
-        source, saved = str(fit), read_fit(fit)
-        space, parameters = _cluster_space(saved, source), saved.parameters
-    else:
-        source, space, parameters = "The icet fit", fit.get_cluster_space_copy(), fit.parameters
-    model_for = partial(_model, space, energy_per=energy_per, source=source)
-    return Expansion(list(parameters), model_for, "icet's parameters, the zerolet first")
+def with_parameters(ce: ClusterExpansion, parameters: np.ndarray) -> ClusterExpansion:
+    """A new fit with the same clusters and metadata."""
+    new = type(ce)(ce.get_cluster_space_copy(), parameters)
+    new.metadata.update(deepcopy(ce.metadata))
+    return new
 
 
 def _cluster_space(fit: IcetFit, source: str) -> ClusterSpace:
@@ -105,7 +75,7 @@ def _cluster_space(fit: IcetFit, source: str) -> ClusterSpace:
     return space
 
 
-def _model(space: ClusterSpace, parameters: Any, energy_per: str | float, source: str) -> Model:
+def _read(space: ClusterSpace, parameters: Any, energy_per: str | float, source: str) -> WithEcis:
     atoms = space.primitive_structure
     symbols = [list(allowed) for allowed in space.chemical_symbols]
     names = [tuple(VACANCY if s == "X" else s for s in allowed) for allowed in symbols]
@@ -132,13 +102,21 @@ def _model(space: ClusterSpace, parameters: Any, energy_per: str | float, source
             source_cell=tuple(source_cell),
         )
         units = _units_per_cell(energy_per, len(names), len(active))
-        tables = list(_tables(space, np.array(values), active, source))
-        _compare_with_icet(space, np.array(values), active, tables)
+    orbits = [space.orbit_list.get_orbit(n) for n in range(len(space.orbit_list))]
+    elements = [(orbit, orbit.cluster_vector_elements) for orbit in orbits]
+    compare = _comparison_with_icet(space, active)
+
+    @at(source)
+    def model_for(given: Sequence[float]) -> Model:
+        tables = list(_tables(symbols, elements, np.array(given), active, source))
+        compare(np.array(given), tables)
         moved = (
             ([_site(np.dot(site[:3], change), site[3]) for site in sites], units * table)
             for sites, table in tables
         )
         return Model.from_tables(lattice, moved)
+
+    return values, model_for
 
 
 def _site(cell: np.ndarray, p: int) -> Site:
@@ -191,19 +169,18 @@ def _point_functions(symbols: list[str]) -> np.ndarray:
 
 
 def _tables(
-    space: ClusterSpace, parameters: np.ndarray, active: list[int], source: str
+    symbols: list[list[str]], orbits: list, parameters: np.ndarray, active: list[int], source: str
 ) -> Iterator[Table]:
     """The clusters of one cell. A parameter multiplies the mean over its orbit's clusters."""
-    functions = [_point_functions(list(symbols)) for symbols in space.chemical_symbols]
+    functions = list(map(_point_functions, symbols))
     yield [], np.array(parameters[0])
     first, entries = 1, 0
-    for index in range(len(space.orbit_list)):
-        orbit = space.orbit_list.get_orbit(index)
-        elements, clusters = orbit.cluster_vector_elements, orbit.clusters
+    for orbit, elements in orbits:
         values = parameters[first : first + len(elements)]
         first += len(elements)
         if not values.any():
             continue
+        clusters = orbit.clusters
         limits.check_cluster(np.array(orbit.representative_cluster.positions), source)
         own = [functions[site.index] for site in orbit.representative_cluster.lattice_sites]
         entries += len(clusters) * math.prod(f.shape[1] for f in own)
@@ -220,10 +197,8 @@ def _tables(
             yield [_site(s.unitcell_offset, active.index(s.index)) for s in sites], table
 
 
-def _compare_with_icet(
-    space: ClusterSpace, parameters: np.ndarray, active: list[int], tables: list[Table]
-) -> None:
-    """Check the tables on one ordering: icet's basis is a convention that its API leaves out."""
+def _comparison_with_icet(space: ClusterSpace, active: list[int]) -> Callable[..., None]:
+    """A check of tables on one ordering: icet's basis is a convention that its API leaves out."""
     supercell = ((3, 0, 0), (0, 2, 0), (0, 0, 2))
     atoms = space.primitive_structure.repeat((3, 2, 2))
     symbols = space.chemical_symbols
@@ -231,13 +206,18 @@ def _compare_with_icet(
     atoms.symbols = [symbols[n][code] for row in codes for n, code in enumerate(row)]
     ordering = Ordering(supercell, tuple(codes[:, active].ravel()))
     shifts = sites_of(supercell, 1)[:, None]
-    ours = sum(
-        table[tuple(ordering.at(shifts + np.array(sites)).T)].mean() if sites else table
-        for sites, table in tables
-    )
-    theirs = space.get_cluster_vector(atoms) @ parameters
-    if abs(ours - theirs) > 1e-10 * np.abs(parameters).sum():
-        raise InputError(
-            f"icet predicts {theirs:.9g} for a test ordering, but its clusters give {ours:.9g}. "
-            "This icet version defines them in a way that is not supported. Use icet 4.0."
+    vector = space.get_cluster_vector(atoms)
+
+    def compare(parameters: np.ndarray, tables: list[Table]) -> None:
+        ours = sum(
+            table[tuple(ordering.at(shifts + np.array(sites)).T)].mean() if sites else table
+            for sites, table in tables
         )
+        theirs = vector @ parameters
+        if abs(ours - theirs) > 1e-10 * np.abs(parameters).sum():
+            raise InputError(
+                f"icet predicts {theirs:.9g} for a test ordering, but its clusters give "
+                f"{ours:.9g}. This icet version defines them in an unsupported way. Use icet 4.0."
+            )
+
+    return compare

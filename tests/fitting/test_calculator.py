@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.neighborlist import neighbor_list
 
-from ce_groundstate.adapters.calculator.api import from_calculator
 from ce_groundstate.adapters.from_structure import from_structure
 from ce_groundstate.crystal.ideal import ideal_atoms
 from ce_groundstate.exceptions import InputError
+from ce_groundstate.fitting.calculator import from_calculator
 from tests.adapters.crystals import CU_AU, FCC, SQUARE, crystal, random_ordering
 
 ORIGIN, MIDDLE = (0, 0, 0), (0.5, 0.5, 0.5)
@@ -134,6 +135,11 @@ def plaquettes(atoms):
 def test_a_mismatch_is_refused_with_its_size_and_cause(energy, cause):
     with pytest.raises(InputError, match=rf"misses by \d\S* eV per active site\. .*{cause}"):
         from_calculator(NET, energy, [4.3])
+
+
+def test_a_many_body_potential_is_not_sent_to_a_longer_cutoff():
+    with pytest.raises(InputError, match=r"4 neighbouring.*longer cutoffs cannot help.*Fit one"):
+        from_calculator(crystal(FCC), EMT(), [2.9, 2.9])
 
 
 def test_a_special_case_at_an_end_member_is_caught():

@@ -10,7 +10,9 @@ from ase.build import bulk
 import ce_groundstate as cg
 from tests.adapters.crystals import FCC, crystal
 
-CASM = json.loads((Path(__file__).parent / "data" / "casm" / "binary.json").read_text())
+CASM = json.loads(
+    (Path(__file__).parents[1] / "adapters" / "data" / "casm" / "binary.json").read_text()
+)
 
 
 @pytest.fixture
@@ -86,7 +88,7 @@ def test_draws_have_the_mean_and_the_covariance(casm):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"samples": np.ones((3, 2))}, r"shape \(3, 2\)\. The fit has 5 ECIs.*CASM's basis set"),
+        ({"samples": np.ones((3, 2))}, r"shape \(3, 2\)\. The fit has 5 ECIs.*list_ecis"),
         ({"samples": np.ones(5)}, r"shape \(5,\).*rows of 5"),
         ({"samples": np.ones((0, 5))}, r"shape \(0, 5\)"),
         ({"samples": 1.0}, r"shape \(\)"),
@@ -106,12 +108,6 @@ def test_draws_have_the_mean_and_the_covariance(casm):
 def test_bad_input(casm, options, message):
     with pytest.raises(cg.InputError, match=message):
         cg.sample_fits(casm, **options)
-
-
-def test_a_model_does_not_say_what_an_eci_multiplies():
-    for fit in ("example:naxnio2", cg.load("example:naxnio2")):
-        with pytest.raises(cg.InputError, match="Only a fit from icet, smol or CASM"):
-            cg.sample_fits(fit, np.ones((2, 18)))
 
 
 @pytest.mark.parametrize("used", [[0, 1, 2, 3, 12, 14], []])

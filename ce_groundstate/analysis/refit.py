@@ -1,31 +1,34 @@
-"""`refit`: an icet or smol expansion that keeps the hull of its training set."""
+"""`refit`: a fit that keeps the hull of its training set, and the report on it."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from monty.json import MSONable
 
-from ...adapters.load import load
-from ...adapters.model import Model
-from ...adapters.parsing.values import number, numbers
-from ...crystal.conservation import conserving
-from ...exceptions import GroundStateError, InputError
-from ...model.composition import CompositionSpace
-from ...model.equivalence import canonical
-from ...model.ordering import Ordering
-from ...model.question import Question
-from ...model.request import constraints_of
-from ...solver.api import find_hull
-from ..training import TrainingSet, compare, fitted_energies, given_energies, read_training
-from .conditions import TIE, Condition, TrainingHull
-from .expansions import Expansion, expansion_of
-from .least_change import LeastChange
-from .report import RefitReport
+from ..adapters.load import format_of
+from ..adapters.model import Model
+from ..adapters.parsing.values import number, numbers
+from ..crystal.conservation import conserving
+from ..exceptions import InputError
+from ..fitting.fit import Fit
+from ..fitting.keep_hull import TIE, Condition, LeastChange, TrainingHull
+from ..fitting.training import TrainingSet, read_training
+from ..model.composition import CompositionSpace
+from ..model.ordering import Ordering
+from ..model.question import Question
+from ..model.request import constraints_of
+from ..pickling import monty_keys, through_json
+from ..results import encoding
+from ..results.hull import Hull
+from ..solver.api import find_hull
+from .training import Comparison, compare
 
 MARGIN = 1e-3
 """eV per active site: about the precision of a DFT energy."""
@@ -37,8 +40,21 @@ TIME_LIMIT = 60.0
 """Seconds. New ground states are found long before they are proven."""
 
 _BARELY = 1e-5  # eV per active site: the least margin, ten times the tolerance of a proof
-_SAME_PREDICTION = 1e-7  # eV per active site, between a library's correlations and our model
 _OTHER_UNITS = 1.4  # a regularised fit is seldom this much flatter than its data
+
+FORMAT = "ce-groundstate-refit"
+VERSION = 2
+
+_ERRORS = ("error_before", "error_after")
+_POSITIONS = (
+    "ground_states",
+    "lost_before",
+    "lost",
+    "spurious_before",
+    "spurious",
+    "not_forbidden",
+)
+_LISTED = 10  # of the structures or states in one sentence or table
 
 
 def refit(
@@ -64,7 +80,7 @@ def refit(
     Parameters
     ----------
     fit
-        A ``ClusterExpansion`` from icet or smol. It is left as it is.
+        Anything that `load` takes. Its parameters are those of `list_ecis`. It is left as it is.
     training
         Pairs ``(structure, energy)`` in eV per active site, or pymatgen entries or Atoms that hold
         the energy of the whole cell, such as a smol wrangler's ``entries``. An item that cannot
@@ -90,57 +106,55 @@ def refit(
     Returns
     -------
     expansion
-        A new ``ClusterExpansion`` of the same library, with a copy of the old one's metadata.
+        For a ``ClusterExpansion`` from icet or smol, a new one with a copy of its metadata.
+        Otherwise a `Model`.
     report : RefitReport
         The errors, the states that were not kept, and the new ground states. Print it.
     """
-    expansion = expansion_of(fit)
-    model = load(fit, energy_per=energy_per)
+    old = Fit.read(fit, energy_per)
+    model = old.model
     if not number(margin, "margin") > TIE:
         raise InputError(f"margin is {margin}. Give a positive energy, such as {MARGIN} eV.")
     read = partial(read_training, model, max_displacement=max_displacement, max_strain=max_strain)
     used = read(training, need_energies=True)
     known, positions = used.orderings, [sample.position for sample in used.samples]
-    forbidden = read(forbid, name="forbid", allow_empty=True, need_all=True).orderings
+    forbidden = read(forbid, name="forbid", allow_empty=True, need_all=True)
 
     # Forbidden orderings follow the training set in every array, with no weight.
-    orderings = [ordering.primitive() for ordering in known + forbidden]
-    distinct = [canonical(model, ordering) for ordering in orderings]
-    padding = (0, len(forbidden))
+    orderings, distinct = known + forbidden.orderings, used.distinct + forbidden.distinct
+    padding = (0, len(forbidden.samples))
     shares = np.pad(_shares(weights, used), padding)
     exact = [ordering.fractions(model.lattice) for ordering in orderings]
-    fractions = np.array(exact, dtype=float)
     conserved = np.array(list(map(_compositions(model, search).conserved, exact)), dtype=float)
-    before = fitted_energies(model, orderings)
-    targets = given_energies(used, before[: len(known)])
+    before = np.append(used.fitted(model), forbidden.fitted(model))
+    targets = used.given(before[: len(known)])
     hull = TrainingHull(conserved, _lowest_of_duplicates(distinct, targets))
     bans = [_ban(hull, distinct, n, positions) for n in range(len(known), len(orderings))]
 
-    _check_units(fractions[: len(known)], before[: len(known)], targets)
-    free = np.union1d([0], np.flatnonzero(expansion.parameters))
-    correlations = np.array([expansion.correlations(model.lattice, o)[free] for o in orderings])
-    correlations *= _energy_unit(model, expansion, energy_per)
+    _check_units(used.fractions, before[: len(known)], targets)
+    nonzero = np.union1d([0], np.flatnonzero(old.parameters))
+    space = old.space(nonzero)
+    free = space.sizes > 0  # all but an Ewald term
+    correlations = space.correlations(orderings)[:, free]
 
-    solver = LeastChange(hull, correlations, before, np.pad(targets, padding), shares)
+    solver = LeastChange(
+        hull, correlations, space.sizes[free], before, np.pad(targets, padding), shares
+    )
     max_error = _max_error(max_error, solver.error(before))
     conditions = [*bans, *_clearest_first(hull.ground_states), *_clearest_first(hull.others)]
     for distance in (min(_BARELY, margin), margin):  # no state is given up for another's margin
         solver.accept([condition.at_most(distance) for condition in conditions], max_error)
 
-    parameters = expansion.parameters.copy()
-    parameters[free] += solver.change
-    refitted = expansion.with_parameters(parameters)
-    new_model = load(refitted, energy_per=energy_per)
-    after = fitted_energies(new_model, orderings)
-    if (miss := abs(after - before - correlations @ solver.change).max()) > _SAME_PREDICTION:
-        raise GroundStateError(
-            f"The library's correlations and the model differ by {miss:.2g} eV per active site. "
-            "Use icet 4.0 or smol 0.5.7, and report this fit if that does not help."
-        )
+    parameters = old.parameters.copy()
+    parameters[nonzero[free]] += solver.change
+    new_model = old.model_for(parameters.tolist())
+    after = before + correlations @ solver.change
+    form = format_of(fit)
+    refitted = form.with_ecis(fit, parameters) if form and form.with_ecis else new_model
 
     ground_states = find_hull(new_model, time_limit=time_limit, **search)
     # A search that was cut short may list a state that the training structures already beat.
-    rows = compare(ground_states, known, fractions[: len(known)], after[: len(known)])
+    rows = compare(ground_states, used, after[: len(known)])
     new = [row for row in rows if row.new and not row.below_training_hull < -TIE]
     new.sort(key=lambda row: -np.nan_to_num(row.below_training_hull, nan=-math.inf))
 
@@ -171,14 +185,6 @@ def _compositions(model: Model, search: dict[str, Any]) -> CompositionSpace:
 
 def _clearest_first(conditions: list[Condition]) -> list[Condition]:
     return sorted(conditions, key=lambda condition: -condition.distance)
-
-
-def _energy_unit(model: Model, expansion: Expansion, energy_per: str | float | None) -> float:
-    """The energy per active site that a prediction of 1 stands for."""
-    parameters = expansion.parameters.copy()
-    parameters[0] += 1
-    raised = load(expansion.with_parameters(parameters), energy_per=energy_per)
-    return (raised.terms.get((), 0.0) - model.terms.get((), 0.0)) / model.lattice.size
 
 
 def _shares(weights: Sequence[float] | None, training: TrainingSet) -> np.ndarray:
@@ -243,3 +249,122 @@ def _check_units(fractions: np.ndarray, fitted: np.ndarray, targets: np.ndarray)
                 "icet, check energy_per.",
                 stacklevel=3,
             )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RefitReport(MSONable):
+    """What `refit` did. It names a structure by its position in ``training``.
+
+    Attributes
+    ----------
+    error_before, error_after
+        The weighted root mean square error on the training set, in eV per active site.
+    ground_states
+        The structures on the hull of the training energies.
+    lost_before, lost
+        Those of them that the old and the new fit put above the hull of the training structures.
+    spurious_before, spurious
+        The other structures that the old and the new fit put on that hull.
+    not_forbidden
+        The positions in ``forbid`` of the orderings that were not lifted above that hull.
+    hull
+        What `find_hull` found for the new fit.
+    new
+        Those of its states that the training set lacks, with the furthest below the new fit's
+        hull of the training structures first. They are the ones to compute.
+    set_aside
+        The structures that were not used, each with its name and the reason. Nothing else in the
+        report counts them.
+    weighted
+        Whether the errors are weighted.
+    """
+
+    error_before: float
+    error_after: float
+    ground_states: tuple[int, ...]
+    lost_before: tuple[int, ...]
+    lost: tuple[int, ...]
+    spurious_before: tuple[int, ...]
+    spurious: tuple[int, ...]
+    not_forbidden: tuple[int, ...]
+    hull: Hull
+    new: tuple[Comparison, ...]
+    set_aside: Mapping[int, str] = field(default_factory=dict)
+    weighted: bool = False
+
+    def __repr__(self) -> str:
+        total = len(self.ground_states)
+        lines = [
+            f"Among the training structures, the new fit keeps {total - len(self.lost)} of {total} "
+            f"ground states, and has {len(self.spurious)} spurious.",
+            f"The old fit kept {total - len(self.lost_before)}, and had "
+            f"{len(self.spurious_before)} spurious.",
+            f"The {'weighted ' if self.weighted else ''}RMS error on them goes from "
+            f"{1000 * self.error_before:.2f} to {1000 * self.error_after:.2f} meV per active site.",
+        ]
+        if self.set_aside:
+            lines.append(f"Set aside, and not counted: training{_listed(list(self.set_aside))}.")
+        # Conditions are tried in one order, so a failure does not show that no fit meets them.
+        failures = {
+            "Not kept on the hull: training": self.lost,
+            "Not lifted off the hull: training": self.spurious,
+            "Not lifted off the hull: forbid": self.not_forbidden,
+        }
+        lines += [f"{what}{_listed(which)}." for what, which in failures.items() if which]
+        if any(failures.values()):
+            lines.append("More clusters, or a larger max_error if it was finite, may meet more.")
+        return "\n".join(lines + self._new_states())
+
+    def _new_states(self) -> list[str]:
+        within = " under its constraints" if self.hull.question.constraints else ""
+        lines = [f"New states to compute, as found by the search{within}: {len(self.new)}."]
+        if not self.hull.proven:
+            lines[0] += " Its hull is not proven, so there may be lower ones."
+        for row in self.new[:_LISTED]:
+            depth = 1000 * row.below_training_hull
+            place = f"{depth:.2f} meV/site below the training structures' hull in the new fit"
+            if math.isnan(depth):
+                place = "beyond the compositions of the training structures that count"
+            lines.append(f"  {row.state.formula} ({row.state.sites}-site cell), {place}")
+        return [*lines, "  ..."] if len(self.new) > _LISTED else lines
+
+    def as_dict(self) -> dict[str, Any]:
+        """The report and its hull, as monty writes them."""
+        new = [
+            [self.hull.states.index(row.state), encoding.finite(row.below_training_hull)]
+            for row in self.new
+        ]
+        return {
+            **monty_keys("RefitReport"),
+            "format": FORMAT,
+            "version": VERSION,
+            **{name: getattr(self, name) for name in _ERRORS},
+            **{name: list(getattr(self, name)) for name in _POSITIONS},
+            "hull": self.hull.as_dict(),
+            "new": new,
+            "set_aside": [list(pair) for pair in self.set_aside.items()],
+            "weighted": self.weighted,
+        }
+
+    @classmethod
+    def from_dict(cls, d: dict[str, Any]) -> RefitReport:
+        """The inverse of `as_dict`."""
+        with encoding.decoding(d, FORMAT, VERSION, "The saved report"):
+            hull = cast(Hull, Hull.from_dict(d["hull"]))
+            new = tuple(
+                Comparison(hull.states[n], True, encoding.number(depth, math.nan))
+                for n, depth in d["new"]
+            )
+            fields = {name: d[name] for name in _ERRORS}
+            fields |= {name: tuple(d[name]) for name in _POSITIONS}
+            if d["version"] > 1:  # the first set nothing aside, and did not record weights
+                fields |= {"set_aside": dict(d["set_aside"]), "weighted": d["weighted"]}
+            return cls(**fields, hull=hull, new=new)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return through_json(self.as_dict())
+
+
+def _listed(positions: Sequence[int]) -> str:
+    more = ", ..." if len(positions) > _LISTED else ""
+    return f"[{', '.join(map(str, positions[:_LISTED]))}{more}]"

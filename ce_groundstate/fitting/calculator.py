@@ -5,25 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ...exceptions import InputError
-from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import VACANCY
-from ...model.ordering import Ordering
-from ...model.primitive import reduce_to_primitive
-from ...model.symmetry import space_group
-from ..building.orbits import Orbits
-from ..from_structure import read_host
-from ..load import library_of
-from ..model import Model
-from ..parsing import limits
-from ..parsing.text import quote
-from ..parsing.values import number, sequence
-from . import diagnosis
-from .clusters import monomials_within, reach_of, recover
-from .probes import Prober, differ
+import numpy as np
+
+from ..adapters.building.orbits import Orbits
+from ..adapters.from_structure import read_host
+from ..adapters.load import format_of
+from ..adapters.model import Model
+from ..adapters.parsing import limits
+from ..adapters.parsing.text import quote
+from ..adapters.parsing.values import number, sequence
+from ..exceptions import InputError
+from ..model.basis import largest_value
+from ..model.lattice import VACANCY
+from ..model.ordering import Ordering
+from ..model.primitive import reduce_to_primitive
+from ..model.symmetry import space_group
+from . import probes
+from .probes import ROUNDING, Prober, differ
+from .space import ClusterSpace
 
 if TYPE_CHECKING:
     from pymatgen.core import IStructure
+
+_SPARE_PROBES = 10  # both a number and a percentage, since a square system is ill-conditioned
 
 
 def from_calculator(host: IStructure, energy: Any, cutoffs: Sequence[float]) -> Model:
@@ -69,42 +73,63 @@ def from_calculator(host: IStructure, energy: Any, cutoffs: Sequence[float]) -> 
     lattice, periodic = read_host(host)
     _check_energy(energy)
     cutoffs = _checked_cutoffs(cutoffs)
-    monomials = monomials_within(lattice, periodic, cutoffs)
-    prober = Prober(lattice, periodic, energy, reach_of(lattice, monomials))
+    operations = space_group(Orbits(lattice, periodic).lattice)
+    space = ClusterSpace.within(lattice, cutoffs, operations, periodic)
+    prober = Prober(lattice, periodic, energy, space.diameters.max())
     tests = {ordering: prober.per_site(ordering) for ordering in prober.tests()}
     _check_not_constant(tests, VACANCY in lattice.names)
 
-    operations = space_group(Orbits(lattice, periodic).lattice)
-    model = recover(prober, monomials, operations)
+    model = _recover(prober, space)
     if mismatch := _mismatch(model, tests):
         cause = (
-            diagnosis.faulty_energy(prober)
-            or diagnosis.too_few_digits(mismatch, max(map(abs, tests.values())))
-            or diagnosis.longer_range(prober)
+            probes.faulty_energy(prober)
+            or probes.too_few_digits(mismatch, max(map(abs, tests.values())))
+            or probes.many_body(prober, len(cutoffs) + 1)
+            or probes.longer_range(prober)
         )
         # A code may have less symmetry than its host, and then has more ECIs.
-        if not cause and (kept := diagnosis.kept_operations(prober, operations)) != operations:
-            model = recover(prober, monomials, kept)
+        if not cause and (kept := probes.kept_operations(prober, operations)) != operations:
+            model = _recover(prober, ClusterSpace.within(lattice, cutoffs, kept, periodic))
             mismatch = _mismatch(model, tests)
         if mismatch:
             raise InputError(
                 f"The energies are not those of a cluster expansion with cutoffs {cutoffs}: on "
                 f"a test cell, the nearest one misses by {mismatch:.2g} eV per active site. "
-                + (cause or diagnosis.larger_clusters(cutoffs))
+                + (cause or probes.larger_clusters(cutoffs))
             )
     primitive, terms = reduce_to_primitive(lattice, model.terms)
     return Model(primitive, dict(terms))
 
 
-def _mismatch(model: Hamiltonian, tests: dict[Ordering, float]) -> float:
+def _recover(prober: Prober, space: ClusterSpace) -> Model:
+    """The expansion that comes nearest to the code on random probe cells.
+
+    The energy is linear in the ECIs. So if the code is such an expansion, this is that expansion.
+    """
+    count = len(space.functions) * (100 + _SPARE_PROBES) // 100 + _SPARE_PROBES
+    cells = [prober.random(prober.probe_cell) for _ in range(count)]
+    energies = np.array([prober.per_site(cell) for cell in cells])
+
+    correlations = space.correlations(cells)
+    norms = np.linalg.norm(correlations, axis=0)
+    ecis = np.linalg.lstsq(correlations / norms, energies - energies.mean(), rcond=None)[0] / norms
+    ecis[0] += energies.mean() * prober.lattice.size
+
+    # A cluster that the code lacks gets an ECI of rounding errors, which would slow the search.
+    noise = ROUNDING * np.abs(energies).max() * prober.lattice.size
+    ecis[abs(ecis) * list(map(largest_value, space.clusters)) <= noise] = 0
+    return space.model(ecis)
+
+
+def _mismatch(model: Model, tests: dict[Ordering, float]) -> float:
     """The largest error in eV per active site, or 0 if none is more than rounding."""
     pairs = ((theirs, float(model.energy_of(ordering))) for ordering, theirs in tests.items())
     return max((abs(theirs - ours) for theirs, ours in pairs if differ(theirs, ours)), default=0.0)
 
 
 def _check_energy(energy: Any) -> None:
-    if library := library_of(energy):
-        raise InputError(f"energy is a fit from {library}, which load reads directly. Use that.")
+    if form := format_of(energy):
+        raise InputError(f"energy is a fit from {form.name}, which load reads directly. Use that.")
     if hasattr(energy, "positions") or not (
         callable(energy) or hasattr(energy, "get_potential_energy")
     ):
