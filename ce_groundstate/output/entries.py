@@ -5,6 +5,7 @@ from __future__ import annotations
 from pymatgen.core import Composition, DummySpecies
 from pymatgen.entries.computed_entries import ComputedStructureEntry
 
+from ..crystal.species import symbol_of
 from ..crystal.structures import require_geometry
 from ..results.encoding import finite
 from ..results.result import Result
@@ -24,7 +25,8 @@ def to_entries(result: Result) -> list[ComputedStructureEntry]:
         elements = Composition()
         for kind, count in structure.composition.items():
             abstract = isinstance(kind, DummySpecies)
-            elements += Composition({DummySpecies(kind.symbol) if abstract else kind.symbol: count})
+            symbol = symbol_of(kind)
+            elements += Composition({DummySpecies(symbol) if abstract else symbol: count})
         entries[state.ordering] = ComputedStructureEntry(
             structure,
             state.total_energy,

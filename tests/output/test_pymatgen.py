@@ -4,7 +4,7 @@ import pytest
 from monty.serialization import dumpfn, loadfn
 from pymatgen.alchemy.materials import TransformedStructure
 from pymatgen.analysis.phase_diagram import CompoundPhaseDiagram, PhaseDiagram
-from pymatgen.core import Composition
+from pymatgen.core import Composition, Structure
 
 import ce_groundstate as cg
 from tests.adapters.crystals import FCC, crystal
@@ -114,3 +114,10 @@ def test_the_transformation_reads_oxidation_states():
 def test_the_transformation_refuses(structure, message):
     with pytest.raises(cg.InputError, match=message):
         cg.GroundStateTransformation(alloy(), max_sites=4, **QUICK).apply_transformation(structure)
+
+
+def test_entries_keep_deuterium():
+    host = Structure([[3, 0, 0], [0, 3, 0], [0, 0, 3]], [{"D": 0.5, "Pd": 0.5}], [[0, 0, 0]])
+    hull = cg.find_hull(cg.from_structure(host, {1: 0.1}), workers=1)
+    assert [e.composition for e in hull.entries] == [s.structure.composition for s in hull.states]
+    assert len(PhaseDiagram(hull.entries).stable_entries) == len(hull.states) == 3
