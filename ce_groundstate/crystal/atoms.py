@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from ..exceptions import InputError
 from ..model.lattice import Lattice
 from .species import pymatgen_species, stand_in_elements, symbol_of
 from .structures import NAME_PROPERTY
+
+MOMENT_PROPERTIES = ("final_magmom", "magmoms", "magmom", "initial_magmoms")
+"""Where pymatgen and ASE keep moments, calculated ones first."""
 
 _AS_NAMED = 0.01
 """A charge or a spin that was read from a name has only two decimals."""
@@ -61,6 +65,33 @@ def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
     if abs(np.linalg.det(cell)) < 1e-6:
         raise InputError("The structure's cell has no volume. Give it three cell vectors.")
     return np.array(cell), np.reshape(positions, (-1, 3)), kinds
+
+
+def read_moments(structure: Any) -> np.ndarray:
+    """Each atom's magnetic moment, or NaN. A calculated one is preferred to a starting one.
+
+    A vector gives its length, with the sign of its part along the longest vector.
+    """
+    from ase import Atoms
+
+    if isinstance(structure, Atoms):
+        found = dict(structure.arrays)
+        results = getattr(structure.calc, "results", {})
+        # A calculator that is shared holds the results of the last structure that it saw.
+        if "magmoms" in results and not structure.calc.check_state(structure):
+            found[MOMENT_PROPERTIES[0]] = results["magmoms"]
+    else:
+        found = structure.site_properties
+    key = next((key for key in MOMENT_PROPERTIES if key in found), None)
+    vectors = np.full((len(structure), 3), np.nan)
+    for n, value in enumerate(found[key] if key else ()):
+        with suppress(TypeError, ValueError):
+            moment = np.array(getattr(value, "global_moment", value), dtype=float)
+            vectors[n] = moment if moment.size == 3 else (0, 0, moment.item())
+    vectors[~np.isfinite(vectors).all(axis=1)] = np.nan
+    lengths = np.linalg.norm(vectors, axis=1)
+    axis = vectors[np.nan_to_num(lengths).argmax()]
+    return np.copysign(lengths, vectors @ axis * axis[np.abs(axis).argmax()])
 
 
 def kind_of(species: Any, name: str | None) -> Kind:

@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from pymatgen.core import Structure
 
 _TIE = 2e-3
-"""Misfits this close are one fit seen in two settings, and the less rotated setting is kept."""
+"""Misfits this close are one mapping seen in two settings, and the less rotated setting is kept."""
 
 _MISPLACED = 0.05
 """The misfit of leaving a site empty that must be filled, or of filling one twice.
 
-It decides between settings that fit about equally, as when an element is frozen on one site and
-free on a like one. It is too small to let a poor fit hide an atom that is really missing.
+It decides between settings that match about equally, as when an element is frozen on one site and
+free on a like one. It is too small to let a poor mapping hide an atom that is really missing.
 """
 
 _MAX_CELLS = 500_000
@@ -119,7 +119,7 @@ def _size(matrix: np.ndarray) -> int:
 
 
 @dataclass(frozen=True)
-class Fit:
+class SiteMap:
     """Each atom on the nearest site that allows it, however far that is or whoever else is there.
 
     Attributes
@@ -127,8 +127,8 @@ class Fit:
     vectors
         The short cell vectors of the structure, as rows in units of the model's.
     atoms, sites, distances
-        Indices into `Search.kinds`, their sites (i, j, k, site of the host), and how far they are
-        from them in angstrom. Atoms repeat if the supercell is a multiple of the structure's cell.
+        Indices into `SiteMapper.kinds`, their sites (i, j, k, site of the host), and how far they
+        are from them in angstrom. Atoms repeat if the supercell is a multiple of the structure's.
     scatter
         The root mean square of the distances, relative to the spacing of the sites.
     misplaced
@@ -150,7 +150,7 @@ class Fit:
         return self.match.misfit + self.scatter + (_MISPLACED if self.misplaced else 0)
 
 
-class Search:
+class SiteMapper:
     """The search for one structure.
 
     Attributes
@@ -192,9 +192,9 @@ class Search:
             )
         self.fractional = positions[self.numbers] @ np.linalg.inv(self.cell)
 
-    def best_fit(self, max_strain: float) -> Fit | None:
-        """The fit of least misfit. Among equals, the least rotated and shifted one."""
-        best: Fit | None = None
+    def best_map(self, max_strain: float) -> SiteMap | None:
+        """The mapping of least misfit. Among equals, the least rotated and shifted one."""
+        best: SiteMap | None = None
         for frame in self.host.frames:
             cell, sizes = np.linalg.solve(frame, self.host.cell), self.sizes(frame)
             for matches, least_to_come in widening_matches(self.cell, cell, sizes, max_strain):
@@ -212,12 +212,12 @@ class Search:
                 break  # the smaller frames have many more matches, and no better one is needed
         return best
 
-    def _improve(self, best: Fit | None, match: Match, frame: np.ndarray) -> Fit | None:
-        """The better of a fit and the best one with this match."""
-        fits = self._fits(match, frame)
-        while (best is None or match.misfit < best.misfit - _TIE) and (fit := next(fits, None)):
-            if best is None or fit.misfit < best.misfit - _TIE:
-                best = fit
+    def _improve(self, best: SiteMap | None, match: Match, frame: np.ndarray) -> SiteMap | None:
+        """The better of a mapping and the best one with this match."""
+        mappings = self._maps(match, frame)
+        while (best is None or match.misfit < best.misfit - _TIE) and (new := next(mappings, None)):
+            if best is None or new.misfit < best.misfit - _TIE:
+                best = new
         return best
 
     def unfilled_size(self) -> int:
@@ -245,8 +245,8 @@ class Search:
             return []
         return list(range(int(np.ceil(least - 1e-9)), int(most + 1e-9) + 1))
 
-    def _fits(self, match: Match, frame: np.ndarray) -> Iterator[Fit]:
-        """A fit for each shift that puts one atom on a site, smallest shift first."""
+    def _maps(self, match: Match, frame: np.ndarray) -> Iterator[SiteMap]:
+        """A mapping for each shift that puts one atom on a site, smallest shift first."""
         host, matrix = self.host, match.matrix
         points, periods = self.fractional @ matrix, matrix
         if _size(frame) > 1:
@@ -259,7 +259,7 @@ class Search:
         atoms = np.resize(np.arange(len(self.kinds)), len(points))
         if not len(atoms):
             sites = np.zeros((0, 4), dtype=np.int64)
-            yield Fit(match, supercell, vectors, atoms, sites, np.zeros(0), 0.0, False)
+            yield SiteMap(match, supercell, vectors, atoms, sites, np.zeros(0), 0.0, False)
             return
 
         pivot = self.suits.sum(axis=1).argmin()
@@ -273,7 +273,7 @@ class Search:
             scatter = float(np.sqrt(np.mean(distances**2)) / host.spacing)
             counts = host.atoms_on_sites(supercell, sites)
             misplaced = bool(counts.max() > 1 or not counts[:, host.required].all())
-            yield Fit(match, supercell, vectors, atoms, sites, distances, scatter, misplaced)
+            yield SiteMap(match, supercell, vectors, atoms, sites, distances, scatter, misplaced)
 
     def _nearest(self, points: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest site that allows each atom, and the atom's offset from it."""
@@ -284,3 +284,6 @@ class Search:
         site = np.where(self.suits[atoms], squares, np.inf).argmin(axis=1)
         cells = cells[np.arange(len(points)), site].astype(np.int64) @ host.short
         return np.column_stack([cells, site]), points - cells - host.positions[site]
+
+
+Fit, Search = SiteMap, SiteMapper  # the names that host.py imports

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from monty.json import MSONable
 
 from ..adapters.model import Model
-from ..crystal.structures import to_structure
+from ..crystal.magnetism import starting_moments
+from ..crystal.structures import atom_names, to_structure
 from ..model.lattice import Matrix
 from ..model.ordering import Ordering
 from ..pickling import monty_keys, through_fields, through_json
@@ -83,6 +84,24 @@ class State(MSONable):
     def structure(self) -> Structure:
         """Its cell, with spectator atoms and without vacancies."""
         return to_structure(self.model, self.ordering, vectors=self.vectors)
+
+    def with_magmoms(self, overrides: Mapping[Any, float] | None = None) -> Structure:
+        """`structure` with the site property ``magmom``, from which pymatgen writes MAGMOM.
+
+        Each ion gets its unpaired electrons in an oxide: low spin for Co3+, Ni3+, their higher
+        valences and the 4d and 5d metals, and otherwise high spin. A species' own spin wins.
+
+        Parameters
+        ----------
+        overrides
+            Moments in Bohr magnetons by species or by element, such as ``{"Co3+": 4}``. A species
+            wins over its element, whose moment is reversed for a species that points down.
+        """
+        structure, lattice = self.structure, self.model.lattice
+        moments = starting_moments(lattice, overrides)
+        names = atom_names(lattice, self.ordering)
+        structure.add_site_property("magmom", [moments[name] for name in names])
+        return structure
 
     @property
     def atoms(self) -> Atoms:

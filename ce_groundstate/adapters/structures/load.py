@@ -7,12 +7,14 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...crystal.atoms import MOMENT_PROPERTIES, read_moments
 from ...crystal.structures import NAME_PROPERTY
 from ...exceptions import InputError
 from ..parsing.json_node import Node
@@ -115,13 +117,17 @@ def _extxyz(path: Path, text: str) -> Structure:
     frames = list(read_xyz(io.StringIO(content), index=slice(None)))
     require_one(len(frames), path)
     atoms = frames[0]
-    names = atoms.arrays.get(NAME_PROPERTY)
+    properties: dict[str, list[Any]] = {}
+    if NAME_PROPERTY in atoms.arrays:
+        properties[NAME_PROPERTY] = list(map(str, atoms.arrays[NAME_PROPERTY]))
+    if len(atoms) and not np.isnan(moments := read_moments(atoms)).all():
+        properties["magmom"] = moments.tolist()
     return Structure(
         atoms.cell.array,
         atoms.get_chemical_symbols(),
         atoms.positions,
         coords_are_cartesian=True,
-        site_properties=None if names is None else {NAME_PROPERTY: list(map(str, names))},
+        site_properties=properties,
     )
 
 
@@ -139,8 +145,21 @@ def _json(path: Path, text: str) -> Structure:
             for kind in site.member("species").elements()
         ]
         name = site.get("properties", NAME_PROPERTY)
-        properties = {NAME_PROPERTY: name.text()} if name else {}
+        properties: dict[str, Any] = {NAME_PROPERTY: name.text()} if name else {}
+        for key in MOMENT_PROPERTIES:
+            with suppress(InputError):  # a moment that is needed and missing is reported then
+                if node := site.get("properties", key):
+                    properties[key] = _moment(node)
         sites.append(
             {"species": species, "abc": site.member("abc").vector(), "properties": properties}
         )
     return Structure.from_dict({"lattice": {"matrix": cell}, "sites": sites})
+
+
+def _moment(node: Node) -> Any:
+    """A number, a vector, or the vector of a pymatgen ``Magmom``."""
+    if isinstance(node.value, dict):
+        node = node.member("moment")
+    if isinstance(node.value, dict):  # as monty writes an array
+        node = node.member("data")
+    return node.vector() if isinstance(node.value, list) else node.real()
