@@ -53,6 +53,14 @@ assert odd.proven and odd.energy > result.energy + 0.01
 assert anywhere.proven and abs(anywhere.energy - result.energy) < 1e-6
 assert rounded.structure.charge == 0 and "rounded" in rounded.notes[0]
 """,
+    "6_cathode_valences": """
+assert hull.proven and hull.axes == ("Na+",)
+assert [step.x_to for step in steps] == [2, 2.5, 3, 4]
+assert [round(step.volts, 2) for step in steps] == [3.46, 3.42, 3.34, 1.6]
+assert list(started.values()) == [{1}, {1, 2}, {1, 2}, {2}, {2, 3}]
+assert abs(model.energy(calculated) - state.energy) < 1e-9
+assert "neither the moments nor neutrality decide" in refusal
+""",
 }
 PRINTED = {"4_your_own_hamiltonian": "result.json is rejected"}
 
