@@ -286,4 +286,5 @@ class SiteMapper:
         return np.column_stack([cells, site]), points - cells - host.positions[site]
 
 
-Fit, Search = SiteMap, SiteMapper  # the names that host.py imports
+Fit = SiteMap  # the names that host.py imports
+Search = SiteMapper
