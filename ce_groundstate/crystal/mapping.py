@@ -294,4 +294,4 @@ def species_by_moments(mapper: SiteMapper, sites: list[OpenSite], rest: Fraction
     return [site.species[n] for site, _, n, _ in rows]
 
 
-checked_fit, fit_structure = checked_map, map_structure  # for host.py and occupancies.py
+checked_fit = checked_map  # the name that host.py imports
