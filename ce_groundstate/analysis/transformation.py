@@ -157,7 +157,9 @@ class GroundStateTransformation(SavedTransformation):
         check_structure(structure)
         count = int(return_ranked_list) or 1
         exact, groups, shares = self._rounded(structure)
-        host = read_host(self.model, exact)
+        host = read_host(
+            self.model, exact, False
+        )  # not strictly, as it may give only a composition
         # The occupancies of each active site of the structure's cell, and the size of each set.
         held = [shares[groups[n]] if n >= 0 else {} for n in host.origins]
         sizes = Counter(groups[host.origins[host.origins >= 0]].tolist())
@@ -245,6 +247,7 @@ class GroundStateTransformation(SavedTransformation):
         fixed = request.composition_constraints(lattice, overall)
         CompositionSpace(lattice, request.constraints_of(model, (), None) + fixed)
         if not exact.is_ordered:
+            host = host if all(host.kept) else read_host(model, exact)  # which names the fault
             host = replace(host, vectors=np.array(host.supercell))
             return replace(fit_problem(model, exact, groups, host, to_save=False), exact=True)
         shares = tuple((name, (name,), float(x)) for name, x in overall.items())

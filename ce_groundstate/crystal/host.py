@@ -49,38 +49,45 @@ class HostSites:
 def read_host(
     model: Hamiltonian,
     host: Structure,
+    strict: bool = True,
+    /,
     max_displacement: float | None = None,
     max_strain: float | None = None,
 ) -> HostSites:
-    """Put a host on a model's lattice. `Model.restrict` describes the arguments."""
+    """Put a host on a model's lattice. `Model.restrict` describes the limits.
+
+    If not `strict`, an active site may list more than the model allows there, and keeps nothing.
+    """
     from pymatgen.core import Structure
 
     require_geometry(model)
     lattice = model.lattice
     filled = [n for n, site in enumerate(host) if occupancies(site)]
     sites = [host[n] for n in filled]
-    if not sites:
+    if strict and not sites:
         raise InputError("The host has no atoms. List the species that each site may hold.")
-    options = [_kept_by_sublattice(lattice, site) for site in sites]
+    options = [_kept_by_sublattice(lattice, site, strict) for site in sites]
 
     # One ordering of the host shows how it lies, if each atom goes where all its site lists may.
     atoms = [next(iter(occupancies(site))) for site in sites]
     labels = {NAME_PROPERTY: list(map(_label, sites))}
     positions = [site.frac_coords for site in sites]
     search = Search(lattice, Structure(host.lattice, atoms, positions, site_properties=labels))
-    search.suits = np.array([list(map(bool, row)) for row in options])
+    by_element = _suits_by_element(lattice, sites).reshape(search.suits.shape)
+    suits = np.array(options, dtype=bool).reshape(by_element.shape)
+    search.suits = np.where(suits.any(axis=1, keepdims=True), suits, by_element)
     try:
         fit = checked_fit(search, max_displacement, max_strain, subject="host")
     except InputError:
         # If the elements alone fit the lattice, then it is a site's list that is at fault.
-        search.suits = _suits_by_element(lattice, sites)
+        search.suits = by_element
         fit = checked_fit(search, max_displacement, max_strain, subject="host")
-        for atom, p in zip(fit.atoms, fit.sites[:, 3], strict=True):
-            if not options[atom][p]:
-                raise InputError(
-                    f"The host has {sites[atom].species_string} at {_place(sites[atom])}, where "
-                    f"the model allows {'/'.join(search.host.allowed[p])}. List only those there."
-                ) from None
+    for atom, p in zip(fit.atoms, fit.sites[:, 3], strict=True):
+        if not options[atom][p] and (strict or p >= lattice.size):
+            raise InputError(
+                f"The host has {sites[atom].species_string} at {_place(sites[atom])}, where "
+                f"the model allows {'/'.join(search.host.allowed[p])}. List only those there."
+            )
 
     kept = [frozenset([VACANCY])] * (cell_count(fit.supercell) * lattice.size)
     active = fit.sites[:, 3] < lattice.size
@@ -88,7 +95,7 @@ def read_host(
     for index, atom, p in zip(indices, fit.atoms[active], fit.sites[active, 3], strict=True):
         kept[index] = options[atom][p]
     origins = np.full(len(kept), -1)
-    origins[indices] = np.array(filled)[fit.atoms[active]]
+    origins[indices] = np.array(filled, dtype=int)[fit.atoms[active]]
     return HostSites(fit.supercell, kept, _own_vectors(host, search, fit), origins)
 
 
@@ -131,7 +138,7 @@ def _label(site: PeriodicSite) -> str | None:
     return site.properties.get(NAME_PROPERTY) if len(site.species) == 1 else None
 
 
-def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite) -> list[frozenset[str]]:
+def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite, strict: bool) -> list[frozenset[str]]:
     """What a host's site would keep on each site of the cell: nothing, if it cannot be there."""
     label = _label(site)
     listed = {name_of(kind): set(_known_names(lattice, kind, label)) for kind in occupancies(site)}
@@ -142,7 +149,7 @@ def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite) -> list[frozenset[
     for allowed in _cell_sites(lattice):
         found = [names.intersection(allowed) for names in listed.values()]
         kept.append(frozenset().union(*found) if all(found) else frozenset())
-    if not any(kept):
+    if strict and not any(kept):
         kinds = ", ".join(dict.fromkeys(map("/".join, _cell_sites(lattice))))
         raise InputError(
             f"The host has {'/'.join(listed)} at {_place(site)}, and no site "
@@ -157,7 +164,7 @@ def _suits_by_element(lattice: Lattice, sites: list[PeriodicSite]) -> np.ndarray
     for site in sites:
         names = {n for kind in site.species for n in possible_names(lattice, Kind(kind.symbol))}
         rows.append([not names.isdisjoint(allowed) for allowed in _cell_sites(lattice)])
-    return np.array(rows)
+    return np.array(rows, dtype=bool)
 
 
 def _cell_sites(lattice: Lattice) -> list[tuple[str, ...]]:

@@ -186,3 +186,21 @@ def test_one_rule_says_whether_a_site_may_be_vacant(site, vacant):
     )
     for model in (cg.from_structure(host, {}), general.restrict(host)):
         assert ("Vac" in model.lattice.names) == vacant
+
+
+def test_a_site_may_list_what_the_model_bars_only_to_give_the_composition():
+    def b2(first, second):
+        return crystal(3 * np.eye(3), (first, ORIGIN), (second, MIDDLE))
+
+    model = cg.from_structure(b2({"Fe": 0.5, "Al": 0.5}, {"Fe": 0.5, "Co": 0.5}), {})
+    random = b2(*[{"Fe": 0.5, "Al": 0.25, "Co": 0.25}] * 2)
+    free = cg.GroundStateTransformation(model, max_sites=4, **QUICK)
+    assert free.apply_transformation(random).composition == Composition("Fe2AlCo")
+    with pytest.raises(cg.InputError, match="no site of the model allows all of that"):
+        cg.GroundStateTransformation(model, keep_cell=True).apply_transformation(random * (2, 1, 1))
+
+
+@pytest.mark.parametrize("keep_cell", [False, True])
+def test_an_empty_lattice_stays_empty(keep_cell):
+    order = cg.GroundStateTransformation(square(), keep_cell=keep_cell, max_sites=2, **QUICK)
+    assert len(order.apply_transformation(crystal(SQUARE, ("X", ORIGIN)))) == 0
