@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from .fitting.fit import list_ecis, sample_fits
     from .results.ensemble import Ensemble
     from .results.file import load_result
-    from .results.ground_state import GroundState
+    from .results.ground_state import GroundState, Ranking
     from .results.hull import Hull
-    from .results.ranking import Ranking
+    from .results.near_hull import NearHull
+    from .results.result import Result
     from .results.state import State
     from .results.verification import verify
     from .solver.api import find_ground_state, find_hull
@@ -41,7 +42,9 @@ __all__ = [
     "Hull",
     "InputError",
     "Model",
+    "NearHull",
     "Ranking",
+    "Result",
     "State",
     "VerificationError",
     "example_training",
@@ -67,7 +70,8 @@ _HOMES = {
     "GroundStateTransformation": "analysis.transformation",
     "Hull": "results.hull",
     "Model": "adapters.model",
-    "Ranking": "results.ranking",
+    "Ranking": "results.ground_state",
+    "Result": "results.result",
     "State": "results.state",
     "example_training": "adapters.examples",
     "find_ground_state": "solver.api",

@@ -6,7 +6,17 @@ class GroundStateError(Exception):
 
 
 class InputError(GroundStateError, ValueError):
-    """A file, model or option that cannot be used. The message gives the cause and the remedy."""
+    """A file, model or option that cannot be used. The message gives the cause and the remedy.
+
+    Attributes
+    ----------
+    parameter
+        The name of the argument that is at fault, if it is one.
+    """
+
+    def __init__(self, *message: object, parameter: str | None = None) -> None:
+        super().__init__(*message)
+        self.parameter = parameter
 
 
 class VerificationError(GroundStateError):

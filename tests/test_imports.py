@@ -7,10 +7,11 @@ import ce_groundstate
 
 ROOT = Path(ce_groundstate.__file__).parent
 
-SHARED = {"exceptions", "budget", "pickling"}
+SHARED = {"exceptions", "checks", "budget", "pickling"}
 FOR_RESULTS = {"model", "proof", "crystal", "adapters", "fitting"}
 MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above it
     "exceptions": set(),
+    "checks": set(),
     "budget": set(),
     "pickling": set(),
     "released": set(),
@@ -31,34 +32,8 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
     "__main__": {"cli"},
 }
 
-UPWARD = {  # the convenience methods, and the only other folders that each imports when called
-    "results.Result.table": {"output"},
-    "results.Hull.write_voltages": {"analysis", "output"},
-    "results.State._repr_html_": {"output"},
-    "results.Result.entries": {"output"},
-    "results.Result.summary": {"output"},
-    "results.Result.write": {"output"},
-    "results.Result.plot_convergence": {"output"},
-    "results.Result.__repr__": {"output"},
-    "results.Result._repr_html_": {"output"},
-    "results.Hull.voltages": {"analysis"},
-    "results.Hull.compare": {"analysis"},
-    "results.Hull.near": {"analysis"},
-    "results.Ensemble.suggest": {"analysis"},
-    "results.Ensemble.voltages": {"analysis"},
-    **{
-        f"results.{name}.{method}": {"output"}
-        for name, own in (("NearHull", ["write"]), ("Ensemble", ["summary", "plot_voltage"]))
-        for method in ("table", "plot", "__repr__", "_repr_html_", *own)
-    },
-    "results.Hull.plot": {"output"},
-    "results.Hull.plot_chemical_potentials": {"output"},
-    "results.Hull.plot_voltage": {"analysis", "output"},
-    "results.State.plot": {"output"},
-    "results.State.__repr__": {"output"},
-    "results.TYPE_CHECKING": {"analysis"},  # the types that `voltages` and `compare` return
-    "released.Checkpoint.as_dict": {"adapters", "results"},
-}
+# A result's methods may call on what comes after it, and so may the loader of an old pickle.
+UPWARD = {"results": {"analysis", "output"}, "released": {"adapters", "results"}}
 
 
 def sources():
@@ -94,13 +69,12 @@ def test_the_layers_form_no_circle():
 
 
 def test_imports_run_one_way():
-    seen, upward = set(), {}
+    seen = set()
     for own, name, tree in sources():
         for other, scope in imports(tree, (ROOT.name, *name.parts[:-1]), own):
             seen.add((own, other))
-            if other not in {own} | SHARED | MAY_IMPORT[own]:
-                upward.setdefault(scope, set()).add(other)
-    assert upward == UPWARD
+            late = UPWARD.get(own, set()) if scope != own else set()
+            assert other in {own} | SHARED | MAY_IMPORT[own] | late, f"{name} imports {other}"
     assert {other for own, other in seen if own == "proof"} == {"proof", "model"}
 
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..exceptions import InputError
+from ..checks import check_arguments
 from ..pickling import through_fields
 from ..results.ensemble import Ensemble
 from ..results.result import geometry_of
@@ -45,8 +44,7 @@ class VoltageBand:
 
 def quantiles(values: Any, coverage: float) -> np.ndarray:
     """The lower edge, the median and the upper edge of a band, given one row for each fit."""
-    if isinstance(coverage, bool) or not (isinstance(coverage, Real) and 0 < coverage <= 1):
-        raise InputError(f"coverage is {coverage!r}. Give a share of the fits, such as 0.9.")
+    check_arguments(coverage=coverage)
     return np.quantile(values, [(1 - coverage) / 2, 0.5, (1 + coverage) / 2], axis=0)
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from numbers import Integral, Real
+from itertools import islice
 
 import numpy as np
 
 from ..budget import Budget, OutOfTime
+from ..checks import check_arguments
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
 from ..model.correlations import rounding_noise
@@ -22,6 +23,7 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import geometry_of
 from ..solver.lattice.frontier import Frontier
+from ..solver.runtime.stopping import stop_on_signals
 from ..solver.runtime.warm_up import warm_up
 from ..upper.enumeration import TooMany, orderings_below
 from ..upper.supercells import supercells
@@ -34,30 +36,27 @@ _MOST_ORDERINGS = 100_000  # more would take gigabytes as states and files
 
 def near(hull: Hull, window: float, max_sites: int | None, time_limit: float) -> NearHull:
     """List the orderings one size of cell after another. `Hull.near` gives the arguments."""
-    if isinstance(window, bool) or not (isinstance(window, Real) and 0 <= window < math.inf):
-        raise InputError(
-            f"The window is {window!r}. Give it in eV per active site, such as 0.005 for 5 meV."
-        )
-    if not (isinstance(time_limit, Real) and time_limit > 0):
-        raise InputError(f"time_limit is {time_limit!r}. Give a positive number of seconds.")
+    check_arguments(window=window, max_sites=max_sites, time_limit=time_limit)
     lattice = hull.model.lattice
-    most_cells = _most_cells(lattice, max_sites)
+    last = most_cells(lattice, max_sites)
     warm_up()
     budget = Budget(time_limit)
     found: list[tuple[float, Ordering]] = []
     complete = 0
     try:
-        for cells in range(1, most_cells + 1):
-            new = []
-            for row in _of_one_size(hull, float(window), cells, budget):
-                new.append(row)
+        with stop_on_signals(budget):
+            for cells in range(1, last + 1):
+                rows = _of_one_size(hull, float(window), cells, budget)
+                new = list(islice(rows, _MOST_ORDERINGS + 1 - len(found)))
                 if len(found) + len(new) > _MOST_ORDERINGS:
                     raise TooMany
-            found += new
-            complete = cells * lattice.size
+                found += new
+                complete = cells * lattice.size
     except (OutOfTime, TooMany) as stop:
         cause = "the time ran out. Give a longer time_limit"
-        if isinstance(stop, TooMany):
+        if budget.cancelled:
+            cause = "it was interrupted"
+        elif isinstance(stop, TooMany):
             cause = "there are too many orderings. Give a narrower window"
         message = f"The list is complete only up to {complete} active sites, since {cause}."
         warnings.warn(message, stacklevel=3)
@@ -71,7 +70,7 @@ def near(hull: Hull, window: float, max_sites: int | None, time_limit: float) ->
     return NearHull(hull, float(window), complete, orderings)
 
 
-def _most_cells(lattice: Lattice, max_sites: int | None) -> int:
+def most_cells(lattice: Lattice, max_sites: int | None) -> int:
     """`max_sites` as a number of the lattice's cells."""
     bits = float(np.log2(lattice.radices).sum())
     possible = int(_MOST_BITS / bits) * lattice.size
@@ -82,7 +81,7 @@ def _most_cells(lattice: Lattice, max_sites: int | None) -> int:
         )
     if max_sites is None:
         return max(int(_USUAL_BITS / bits), 1)
-    if not (isinstance(max_sites, Integral) and lattice.size <= max_sites <= possible):
+    if not lattice.size <= max_sites <= possible:
         raise InputError(
             f"max_sites is {max_sites!r}. Give a whole number from {lattice.size}, the active "
             f"sites of the lattice's own cell, to {possible}, the most that can be enumerated."

@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from itertools import cycle, product
-from numbers import Integral
 from typing import Any, Self, cast
 
 import numpy as np
@@ -41,8 +40,9 @@ from ..model.lattice import VACANCY
 from ..pickling import monty_keys, through_json
 from ..results.encoding import decoding, finite
 from ..results.state import State
-from ..solver.api import MOST_ORDERINGS, TIME_LIMIT, TOLERANCE, find_ground_state
-from ..solver.options import Options
+from ..solver.api import find_ground_state
+from ..solver.options import TIME_LIMIT, TOLERANCE, Options
+from ..checks import MOST_ORDERINGS, check_arguments
 from ..solver.order import SYMPREC, check_structure, rank
 
 FORMAT = "ce-groundstate-transformation"
@@ -273,9 +273,7 @@ class GroundStateTransformation(SavedTransformation):
     ) -> list[dict[str, Any]]:
         """The entries of the lowest orderings of the kept cell, or of the best one of each cell."""
         model, listed = self.model, count if self.keep_cell else 1
-        options = Options(
-            self.time_limit, self.max_sites, TOLERANCE, self.workers, None, None, None, "scan", None
-        )
+        options = Options(time_limit=self.time_limit, max_sites=self.max_sites, workers=self.workers)
         found: dict[Any, dict[str, Any]] = {}
         deadline = time.monotonic() + self.time_limit
         for done, cell in enumerate(cells):
@@ -489,9 +487,7 @@ class CoulombOrderTransformation(SavedTransformation):
             notes.append("Every oxidation state is 0, so all orderings tie.")
         notes += overlaps(charged)
         problem = replace(coulomb_problem(charged, groups, SYMPREC), exact=True)
-        options = Options(
-            self.time_limit, None, TOLERANCE, self.workers, None, None, None, "scan", None
-        )
+        options = Options(time_limit=self.time_limit, workers=self.workers)
         result = rank(problem, (1, 1, 1), count, None, options, notes, neutral=False)
 
         originals: dict[Any, Any] = {stand_in: kind for kind, stand_in in stand_ins.items()}

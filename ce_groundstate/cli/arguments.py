@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..exceptions import InputError
+
+_PAIR = re.compile(r"[^-].*=[-+\d\s./eE]+")
+_LISTS = {
+    "--supercell": re.compile(r"[-+]?[\d.]+"),
+    **dict.fromkeys(("--mu", "--composition", "--charges"), _PAIR),
+}
+"""The options that take any number of values, and what one looks like."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,7 +87,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     hull = command("hull", "find the ground states at every composition")
     _add_search(hull)
     _add_model(hull)
-    _add_voltage(hull)
+    _add_analysis(hull)
 
     solve = command("solve", "find the ground state at given chemical potentials or composition")
     _add_question(solve)
@@ -94,6 +103,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = energy.add_argument
     add("file", metavar="STRUCTURE", help="a CIF, POSCAR, str.out, extended XYZ or pymatgen JSON")
 
+    show = command("show", "print a saved result, or write it again in other formats")
+    show.add_argument("result", metavar="RESULT", help="a result.json, or its folder")
+    _add_display(show)
+    _add_output(show)
+    _add_analysis(show)
+
     verify = command("verify", "check every claim of a saved result again")
     verify.add_argument("result", metavar="RESULT", help="a result.json, or its folder")
     verify.add_argument(
@@ -103,17 +118,47 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         metavar="S",
         help="refuse a check that would take longer (3600)",
     )
-    return parser.parse_args(arguments)
+    options = parser.parse_args(_attached(sys.argv[1:] if arguments is None else arguments))
+    actions = commands.choices[options.command]._actions
+    options.flags = {a.dest: max(a.option_strings, key=len) for a in actions if a.option_strings}
+    return options
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a fit's file or folder, or example:naxnio2")
+def _attached(arguments: Sequence[str]) -> Iterator[str]:
+    """Bind each value of a list to its option, so that the list cannot swallow a file's name."""
+    option = None
+    for text, after in zip(arguments, [*arguments[1:], ""], strict=False):
+        if option and _LISTS[option].fullmatch(text):
+            yield f"{option}={text}"
+        elif text in _LISTS and _LISTS[text].fullmatch(after):
+            option = text
+        else:
+            option = None
+            yield text
+
+
+def _add_display(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
         "--per",
         metavar="FORMULA",
         help="show amounts and energies per this formula unit, such as NiO2, or per 'site'",
     )
+
+
+def _add_energy_per(add: Callable[..., Any]) -> None:
+    add(
+        "--energy-per",
+        type=_energy_per,
+        metavar="UNIT",
+        help="icet: what the energies were divided by: site (default), active_site, cell, or a "
+        "count per primitive cell",
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a fit's file or folder, or example:naxnio2")
+    _add_display(parser)
     add = parser.add_argument_group("a fixed host, and structures that have relaxed").add_argument
     add(
         "--host",
@@ -124,13 +169,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--max-strain", type=float, metavar="X", help="the largest change of shape (default 0.13)")
 
     add = parser.add_argument_group("reading the model").add_argument
-    add(
-        "--energy-per",
-        type=_energy_per,
-        metavar="UNIT",
-        help="icet: what the energies were divided by: site (default), active_site, cell, or a "
-        "count per primitive cell",
-    )
+    _add_energy_per(add)
     add("--structure", metavar="FILE", help="J_in.in: the crystal to put it on")
     add(
         "--species",
@@ -141,7 +180,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_voltage(parser: argparse.ArgumentParser) -> None:
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the orderings near the hull").add_argument
+    add("--near", type=_finite, metavar="EV", help="list those up to this far above the hull")
+    add("--near-sites", type=int, metavar="N", help="the most active sites in their cells")
+
     add = parser.add_argument_group("the voltage curve").add_argument
     add(
         "--voltage",
@@ -180,6 +223,7 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add(
         "--supercell",
         type=int,
+        action="extend",
         nargs="+",
         metavar="N",
         help="solve this cell alone: 3 repeats, or 9 integers by rows, in the fit's cell vectors",
@@ -189,12 +233,12 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
 
 def _add_disorder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a CIF, or a pymatgen Structure as JSON")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(per=None)
+    _add_display(parser)
     add = parser.add_argument_group("the question").add_argument
     add(
         "--supercell",
         type=int,
+        action="extend",
         nargs="+",
         metavar="N",
         help="3 repeats of the file's cell, or 9 integers by rows (default: cells of every shape)",
@@ -210,14 +254,14 @@ def _add_disorder(parser: argparse.ArgumentParser) -> None:
         "--count", type=int, metavar="N", help="orderings to list, distinct by symmetry (default 1)"
     )
     add("--model", metavar="MODEL", help="rank by this fit, and not by the Coulomb energy")
+    _add_energy_per(add)
     add("--min-distance", type=float, metavar="A", help="never fill two sites closer than this")
     add(
         "--symprec", type=float, metavar="A", help="make symmetry exact within this (default 0.001)"
     )
 
 
-def _add_search(parser: argparse.ArgumentParser, constraints: bool = True) -> None:
-    switch = argparse.BooleanOptionalAction
+def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="DIR", help="write the result and the structures here")
     add(
@@ -226,9 +270,13 @@ def _add_search(parser: argparse.ArgumentParser, constraints: bool = True) -> No
         metavar="LIST",
         help="any of cif,vasp,atat,extxyz,pattern,db (default cif,vasp)",
     )
-    add("--progress", action=switch, help="a bar on standard error (default: in a terminal)")
 
+
+def _add_search(parser: argparse.ArgumentParser, constraints: bool = True) -> None:
+    switch = argparse.BooleanOptionalAction
+    _add_output(parser)
     add = parser.add_argument_group("the search").add_argument
+    add("--progress", action=switch, help="a bar on standard error (default: in a terminal)")
     add("--time-limit", type=float, metavar="S", help="seconds (default 300)")
     add("--max-sites", type=int, metavar="N", help="the most active sites in a state's cell")
     add("--tolerance", type=float, metavar="EV", help="the largest proven gap (default 1e-6)")

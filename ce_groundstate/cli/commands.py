@@ -10,11 +10,12 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..budget import handling_signals, is_out_of_memory
+from ..checks import check_arguments
 from ..exceptions import InputError, VerificationError
 from .arguments import parse
 from .log import showing_log
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from ..analysis.voltage import VoltageCurve
     from ..model.composition import CompositionSpace
     from ..output.folder_files import Folder
-    from ..results.result import Result
+    from ..results.result import AnyResult, Result
     from ..solver.runtime.stopping import Patience
 
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
@@ -34,53 +35,46 @@ REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 _SEARCH = ("constraints", "charge_neutral", "time_limit", "max_sites", "tolerance", "workers")
 _RUN = ("checkpoint", "resume", "engine", "progress", "seeds")
 _QUESTION = ("chemical_potentials", "composition", "supercell", "orderings", "conserve")
-_DISORDER = ("charges", "count", "model", "min_distance", "symprec")
+_DISORDER = ("charges", "count", "min_distance", "symprec")
 _MAPPING = ("max_displacement", "max_strain")
-_ADVICE = {
-    "with species=": "with --ion",
-    "as charge=": "as --ion-charge ",
-    "as constraints=": "as --constraint ",
-    "model= or charges=": "--model or --charges",
-    "as charges=": "as --charges",
-    "as model=": "as --model",
-    "conserve is ": "--conserve is ",
-}
-_KEYWORD = re.compile(
-    r"(?<!\S)(time_limit|max_sites|max_strain|max_displacement|energy_per|min_distance|symprec)"
-    r"(?=[.,]?(\s|$))"
-)
+_VOLTAGE = {"species": "--ion", "charge": "--ion-charge"}  # the library's names for two options
+_NAME = re.compile(r"(?<!\S)([a-z_]+)(=|(?=[.,]?(?:\s|$)))")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    options = Namespace(flags={})
     try:
         options = parse(arguments)
         with warnings.catch_warnings(), showing_log(options.verbose):
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            warnings.showwarning = lambda text, *_, **__: _tell(f"warning: {text}", options)
             warnings.filterwarnings("ignore", "Interrupted")  # the summary says so
-            {"energy": _energy, "verify": _verify}.get(options.command, _search)(options)
+            commands = {"energy": _energy, "verify": _verify, "show": _show_saved}
+            commands.get(options.command, _search)(options)
         sys.stdout.flush()
     except VerificationError as error:
-        _tell(str(error))
+        _tell(str(error), options)
         return REJECTED
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except InputError as error:
-        _tell(f"error: {error}")
+        _tell(f"error: {error}", options, error.parameter)
         return BAD_INPUT
     except KeyboardInterrupt as interrupt:
-        _tell(f"interrupted. {interrupt}".strip())
+        _tell(f"interrupted. {interrupt}".strip(), options)
         return INTERRUPTED
     except Exception as error:
-        return _report_fault(error)
+        return _report_fault(error, options)
     return 0
 
 
-def _report_fault(error: Exception) -> int:
+def _report_fault(error: Exception, options: Namespace) -> int:
     if is_out_of_memory(error):
-        _tell("error: The memory ran out. Use more memory, fewer workers or a smaller cell.")
+        _tell(
+            "error: The memory ran out. Use more memory, fewer workers or a smaller cell.", options
+        )
     elif isinstance(error, OSError):
-        _tell(f"error: {error}. Check the path, its permissions and the free space.")
+        _tell(f"error: {error}. Check the path, its permissions and the free space.", options)
     else:
         traceback.print_exception(error)
         return FAULT  # Python's own status would be 1, which says that a proof was rejected
@@ -95,24 +89,30 @@ def _search(options: Namespace) -> None:
 
     from ..output.folder import usual_names
     from ..output.folder_files import locked
-    from ..output.listing import checked_formats
     from ..solver.api import find_ground_state, find_hull
+    from ..solver.runtime.checkpoint import checkpoint_file
     from ..solver.runtime.resume import AlreadyProven, Rerun
     from ..solver.runtime.stopping import Patience
     from . import session
 
-    if options.formats and options.output is None:
-        raise InputError("--formats has no effect without an output folder. Add -o DIR.")
-    formats = checked_formats(options.formats or ("cif", "vasp"))
+    formats = _formats(options)
     keywords = _given(options, *_QUESTION, *_SEARCH, *_RUN)
     search: Callable[..., Result]
     if options.command == "order":
+        from ..adapters.load import load
         from ..solver.order import order
 
-        search = partial(order, options.file, **_given(options, *_DISORDER))
+        disorder = _given(options, *_DISORDER)
+        if options.model is None:
+            _refuse_unused(options, ["energy_per"], "--model MODEL")
+        else:
+            disorder["model"] = load(options.model, energy_per=options.energy_per)
+        search = partial(order, options.file, **disorder)
     else:
         model = _load(options)
-        _check_output_options(options, model)
+        _check_output_options(options, _compositions(options, model))
+        if options.host is None:
+            _refuse_unused(options, _MAPPING, "--host FILE")
         search = partial(find_hull if options.command == "hull" else find_ground_state, model)
 
     with ExitStack() as stack:
@@ -136,28 +136,31 @@ def _search(options: Namespace) -> None:
         except AlreadyProven as found:
             result = found.result
             remark = ", which held this proof already. It was checked again."
-        _deliver(result, folder, formats, patience, options)
-        if folder is not None and not options.json:
-            print(f"\nWritten to {folder.path}{remark}")
+        _deliver(result, folder, formats, patience, options, remark)
+        if folder is not None and options.checkpoint is None and result.proven:
+            checkpoint_file(folder.path, result.model.lattice).unlink(missing_ok=True)
 
 
 def _deliver(
-    result: Result,
+    result: AnyResult,
     folder: Folder | None,
     formats: Sequence[str],
     patience: Patience,
     options: Namespace,
+    remark: str = "",
 ) -> None:
     """Save a result and print it. Neither a full disk nor a bad voltage curve prevents both."""
     from ..output.folder import write_into
-    from ..output.listing import find_space_groups, listing
-    from ..solver.runtime.checkpoint import checkpoint_file
+    from ..output.kinds import listing
+    from ..output.listing import find_space_groups
 
     curve = None
     written: list[Path] = []
     try:
         try:
             curve = _curve(result, options)
+            if _given(options, "near") and result.status != "interrupted":
+                result = result.near(options.near, max_sites=options.near_sites)  # type: ignore[attr-defined]
         finally:
             if folder is not None:
                 written = write_into(
@@ -171,24 +174,26 @@ def _deliver(
                 )
         if folder is not None:
             for kept in set(written) & set(folder.results[1:]):
-                _tell(f"The folder held the result of another search. It is now {kept}.")
-            if options.checkpoint is None and result.proven:
-                checkpoint_file(folder.path, result.model.lattice).unlink(missing_ok=True)
+                _tell(f"The folder held the result of another search. It is now {kept}.", options)
     finally:
         if not patience.insisted:
             if find_space_groups(listing(result, ()), patience.is_over) and len(written) < 2:
-                _tell("warning: To end soon after the signal, some space groups are left out.")
+                _tell(
+                    "warning: To end soon after the signal, some space groups are left out.",
+                    options,
+                )
             _show(result, curve, formats if written else (), written, options)
+    if folder is not None and not options.json:
+        print(f"\nWritten to {folder.path}{remark}")
 
 
-def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
+def _curve(result: AnyResult, options: Namespace) -> VoltageCurve | None:
     from ..analysis.voltage import voltage_curve
-    from ..results.hull import Hull
 
-    if not isinstance(result, Hull) or options.voltage is None:
+    if not _given(options, "voltage"):
         return None
     return voltage_curve(
-        result,
+        getattr(result, "hull", result),  # type: ignore[arg-type]
         options.voltage,
         species=options.ion,
         charge=options.ion_charge,
@@ -197,14 +202,16 @@ def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
     )
 
 
-def _per(result: Result, options: Namespace) -> str | None:
+def _per(result: AnyResult, options: Namespace) -> str | None:
     """The formula unit, unless it is only that of a voltage curve's line through the hull."""
     from ..crystal.units import given_unit
     from ..results.result import geometry_of
 
     try:
         given_unit(geometry_of(result).space, options.per)
-    except InputError:
+    except InputError as error:
+        if not _given(options, "voltage"):  # the unit of an ordered crystal is known only now
+            warnings.warn(f"{error} The result is per site.", stacklevel=1)
         return None
     return options.per
 
@@ -217,19 +224,23 @@ def _beyond_the_question(options: Namespace) -> str:
     return json.dumps(_given(options, *names))
 
 
-def _check_output_options(options: Namespace, model: Model) -> None:
+def _check_output_options(options: Namespace, space: CompositionSpace) -> None:
     """Refuse now what could otherwise fail only after a long search."""
+    from ..analysis.near import most_cells
     from ..analysis.voltage import line_through
     from ..crystal.units import given_unit
 
     if getattr(options, "voltage", None) is not None:
-        line_through(_compositions(options, model), options.ion, options.ion_charge, options.per)
+        line_through(space, options.ion, options.ion_charge, options.per)
     else:
         if options.per is not None:
-            given_unit(_compositions(options, model), options.per)
+            given_unit(space, options.per)
         _refuse_unused(options, ("end_members", "ion", "ion_charge"), "--voltage EV")
-    if options.host is None:
-        _refuse_unused(options, _MAPPING, "--host FILE")
+    if _given(options, "near"):
+        check_arguments(window=options.near)
+        most_cells(space.lattice, options.near_sites)
+    else:
+        _refuse_unused(options, ["near_sites"], "--near EV")
 
 
 def _refuse_unused(options: Namespace, names: Sequence[str], needed: str) -> None:
@@ -248,35 +259,54 @@ def _compositions(options: Namespace, model: Model) -> CompositionSpace:
 
 
 def _show(
-    result: Result,
+    result: AnyResult,
     curve: VoltageCurve | None,
     formats: Sequence[str],
     written: Sequence[Path],
     options: Namespace,
 ) -> None:
-    from ..crystal.units import given_unit, shown_unit
-    from ..output.display import as_text
-    from ..output.records import report
+    from ..output.kinds import listing, report, table
     from ..output.voltage_tables import voltage_records, voltage_table
     from ..output.wording import printable
     from ..results.result import geometry_of
 
-    space = geometry_of(result).space
     if options.json:
-        unit = given_unit(space, _per(result, options))
-        data = report(result, formats, unit, {path.name for path in written})
+        data = report(result, formats, _per(result, options), {path.name for path in written})
         if curve is not None:
             data["voltages"] = voltage_records(curve)
-        data |= {"summary": _flags(data["summary"]), "notes": list(map(_flags, data["notes"]))}
+        data["summary"] = _flags(data["summary"], options)
+        data["notes"] = [_flags(note, options) for note in data["notes"]]
         print(json.dumps(data, allow_nan=False), flush=True)
         return
-    unit = shown_unit(space, _per(result, options))
-    print(_flags(as_text(result, unit)), flush=True)
+    print(_flags(table(result, _per(result, options)), options), flush=True)
     if curve is not None:
         print(f"\n{voltage_table(curve)}", flush=True)
-    if result.model.lattice.cell is None and not formats:  # nothing else would show the orderings
-        for n, state in enumerate(result.states):
-            print("", *map(printable, f"State {n}, {state.pattern}".split("\n")), sep="\n")
+    if geometry_of(result).model.lattice.cell is None and not formats:  # nothing else shows them
+        for n, item in enumerate(item for item in listing(result, ()) if item.kind == "state"):
+            print("", *map(printable, f"State {n}, {item.state.pattern}".split("\n")), sep="\n")
+
+
+def _show_saved(options: Namespace) -> None:
+    from ..output.folder_files import locked
+    from ..results.file import load_result
+    from ..results.result import geometry_of
+    from ..solver.runtime.stopping import Patience
+
+    formats = _formats(options)
+    result = load_result(options.result)
+    if _given(options, "voltage", "near") and not hasattr(result, "facets"):
+        raise InputError(f"{options.result} holds no single hull. Leave out --voltage and --near.")
+    _check_output_options(options, geometry_of(result).space)
+    with nullcontext() if options.output is None else locked(options.output) as folder:
+        _deliver(result, folder, formats, Patience(), options)
+
+
+def _formats(options: Namespace) -> Sequence[str]:
+    from ..output.listing import checked_formats
+
+    if options.formats and options.output is None:
+        raise InputError("--formats has no effect without an output folder. Add -o DIR.")
+    return checked_formats(options.formats or ("cif", "vasp"))
 
 
 def _energy(options: Namespace) -> None:
@@ -329,12 +359,22 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
-def _flags(text: str) -> str:
-    """The library's advice, with its keywords spelled as options."""
-    for advice, option in _ADVICE.items():
-        text = text.replace(advice, option)
-    return _KEYWORD.sub(lambda match: "--" + match[1].replace("_", "-"), text)
+def _flags(text: str, options: Namespace, parameter: str | None = None) -> str:
+    """The text with each keyword of the library spelled as its option.
+
+    A keyword is the `parameter` that an error carries, or a name with an underscore or an ``=``.
+    """
+    flags = options.flags | (_VOLTAGE if _given(options, "voltage") else {})
+
+    def spelled(match: re.Match[str]) -> str:
+        name, equals = match.groups()
+        if name not in flags or not (equals or "_" in name or name == parameter):
+            return match[0]
+        has_value = equals and text[match.end() : match.end() + 1].strip(" ,.")
+        return f"{flags[name]} " if has_value else flags[name]
+
+    return _NAME.sub(spelled, text)
 
 
-def _tell(message: str) -> None:
-    print(f"ce-groundstate: {_flags(message)}", file=sys.stderr)
+def _tell(message: str, options: Namespace, parameter: str | None = None) -> None:
+    print(f"ce-groundstate: {_flags(message, options, parameter)}", file=sys.stderr)

@@ -46,7 +46,8 @@ def conserving(lattice: Lattice, question: Question, conserve: str | None) -> Qu
             return question
         raise InputError(
             "conserve is 'elements', but a range, a composition or a chemical potential tells "
-            "the species of one element apart. Name the element, or conserve 'species'."
+            "the species of one element apart. Name the element, or leave it out.",
+            parameter="conserve",
         )
     if conserve is None and (named or _allows_charge(whole, question)):
         return question

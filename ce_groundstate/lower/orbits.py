@@ -12,12 +12,12 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from numba import njit
 
 from ..minimize.polynomial import first_variables
 from ..model.basis import by_variable
 from ..model.factors import HASH, pack
 from ..model.geometry import locate
+from ..model.kernel import compiled
 from ..model.lattice import Lattice
 from ..model.symmetry import Operation
 
@@ -114,7 +114,7 @@ def keys_of_terms(
     return _least_hashes(terms, variables[:, 4] > 0, cells, functions)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _least_hashes(
     terms: np.ndarray, real: np.ndarray, cells: np.ndarray, functions: np.ndarray
 ) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import lru_cache
 from itertools import compress
 
 import numpy as np
@@ -52,7 +52,8 @@ def representative(model: Hamiltonian, ordering: Ordering) -> Ordering:
     return _first_image(model.operations, ordering)
 
 
-def _first_image(operations: Sequence[Operation], ordering: Ordering) -> Ordering:
+@lru_cache(maxsize=4096)  # the final check, which a signal waits for, repeats those of the search
+def _first_image(operations: tuple[Operation, ...], ordering: Ordering) -> Ordering:
     ordering = ordering.primitive()
     size = len(operations[0].images)
     cells = {

@@ -12,7 +12,7 @@ import numpy as np
 from ..crystal.units import PER_SITE, Unit
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count
-from ..results.result import Result, geometry_of
+from ..results.result import AnyResult, Result, geometry_of, parts_of
 from .wording import counted, gap_size, listed, printable, rounded_up, share, supercell_name
 
 
@@ -91,15 +91,21 @@ def claim(result: Result, unit: Unit = PER_SITE) -> str:
     size = both_ways(partial(gap_size, result.gap), unit)
     if question.ranked and question.supercell:
         sites = cell_count(question.supercell) * result.model.lattice.size
-        size = f"{rounded_up(result.gap * sites):g} eV ({gap_size(result.gap)})"
+        size = f"{rounded_up(result.gap * sites):g} eV ({gap_size(result.gap, unit)})"
     return f"Not proven: any {rivals(result)} is at most {size} {below}."
 
 
-def verified(result: Result) -> str:
+def verified(whole: AnyResult) -> str:
     """What ``verify`` has confirmed, and what in the file it has not."""
-    states = counted(len(result.state_orderings), "state")
-    certificates = counted(len(result.certificates), "certificate")
+    parts = parts_of(whole)
+    result = max(parts, key=lambda part: (not part.proven, part.gap))
+    states = counted(sum(len(part.state_orderings) for part in parts), "state")
+    certificates = counted(sum(len(part.certificates) for part in parts), "certificate")
     sentences = [f"Verified: the result's claims hold ({states}, {certificates})."]
+    if parts[1:]:
+        sentences.append(f"This is the weakest claim of its {len(parts)} hulls.")
+    elif result is not whole:
+        sentences.append("They are for its hull: no certificate shows that its list is complete.")
     if result.question.supercell is not None:
         sentences.append(f"They are for its supercell alone {supercell_name(result)}.")
     if given := potentials(result):

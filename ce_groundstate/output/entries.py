@@ -9,7 +9,8 @@ from ..crystal.species import symbol_of
 from ..crystal.structures import require_geometry
 from ..results.encoding import finite
 from ..results.result import Result
-from .listing import has_atoms, listing
+from .kinds import listing
+from .listing import has_atoms
 
 
 def to_entries(result: Result) -> list[ComputedStructureEntry]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import shutil
 import sqlite3
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,17 +16,15 @@ import numpy as np
 
 from ..analysis.voltage import VoltageCurve
 from ..budget import is_out_of_memory
-from ..crystal.units import Unit, given_unit, shown_unit
+from ..crystal.units import given_unit
 from ..exceptions import InputError
 from ..results import encoding
-from ..results.file import FILE_NAME, encode, load_result
-from ..results.ground_state import GroundState
-from ..results.hull import Hull
+from ..results.file import FILE_NAME, load_result
 from ..results.near_hull import NearHull
-from ..results.ranking import Ranking
-from ..results.result import Result, geometry_of
+from ..results.result import AnyResult, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
-from .listing import DATABASE, checked_formats, find_space_groups, listing
+from .kinds import kind_of, listing
+from .listing import DATABASE, checked_formats, find_space_groups
 from .records import csv_text
 from .voltage_tables import voltage_csv
 from .wording import counted
@@ -46,28 +44,22 @@ def usual_names(ranking: bool, voltages: bool) -> list[str]:
 
 
 def write(
-    result: Result,
-    folder: str | PathLike[str],
-    formats: str | Sequence[str],
-    per: str | None = None,
-    curve: VoltageCurve | None = None,
-    near: NearHull | None = None,
+    result: AnyResult, folder: str | PathLike[str], formats: str | Sequence[str], per: str | None
 ) -> list[Path]:
-    """See `Result.write`."""
+    """See `AnyResult.write`."""
     given_unit(geometry_of(result).space, per)
     formats = checked_formats(formats)
     with locked(folder) as held:
-        held.refuse_foreign(usual_names(isinstance(result, Ranking), curve is not None))
-        return write_into(held, result, formats, per, curve, near)
+        held.refuse_foreign(usual_names(bool(parts_of(result)[0].question.ranked), False))
+        return write_into(held, result, formats, per)
 
 
 def write_into(
     folder: Folder,
-    result: Result,
+    result: AnyResult,
     formats: Sequence[str],
     per: str | None = None,
     curve: VoltageCurve | None = None,
-    near: NearHull | None = None,
     *,
     command: str = "",
     is_late: Callable[[], bool] = lambda: False,
@@ -82,7 +74,7 @@ def write_into(
         Says when to leave out the remaining structure files and space groups.
     """
     saved, stage = folder.saved, folder.stage
-    text = encoding.dumps(encode(result))
+    text = encoding.dumps(file_of(result))
     first = not saved.exists()
     # Writing a result again must not leave it with fewer files than it had, by a fault or in haste.
     again = not first and saved.read_bytes() == text.encode()
@@ -96,7 +88,7 @@ def write_into(
         elif not again:
             kept = _keep_earlier(folder, result)
         try:
-            left_out = _fill(stage, result, formats, per, curve, near, is_late)
+            left_out = _fill(stage, result, formats, per, curve, is_late)
             names = sorted(path.name for path in stage.iterdir() if path.name != FILE_NAME)
             folder.refuse_foreign(names)
         except BaseException as error:
@@ -130,20 +122,29 @@ def write_into(
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def _keep_earlier(folder: Folder, result: Result) -> list[Path]:
+def _keep_earlier(folder: Folder, result: AnyResult) -> list[Path]:
     """Copy the folder's result aside, unless the new one holds all that it does."""
     try:
         earlier = load_result(folder.saved)
     except InputError:  # such as one of a later release
         return [folder.keep(folder.saved)]
-    if folder.is_edited or (earlier.model, earlier.question) != (result.model, result.question):
+    asked = [[(part.model, part.question) for part in parts_of(r)] for r in (earlier, result)]
+    if (
+        folder.is_edited
+        or asked[0] != asked[1]
+        or _list_of(earlier) not in (None, _list_of(result))
+    ):
         return [folder.keep(folder.saved)]
-    if _is_as_good(result, earlier):
+    if all(map(_is_as_good, parts_of(result), parts_of(earlier))):
         return []
     kept = folder.keep(folder.saved)
     message = f"The folder's result for this question was better in part. It is kept as {kept}."
     warnings.warn(message, stacklevel=5)
     return [kept]
+
+
+def _list_of(result: AnyResult) -> object:
+    return set(result.orderings) if isinstance(result, NearHull) else None
 
 
 def _is_as_good(new: Result, old: Result) -> bool:
@@ -153,96 +154,64 @@ def _is_as_good(new: Result, old: Result) -> bool:
         pairs = zip(mine, theirs, strict=False)
         return len(mine) >= len(theirs) and all(a <= b + _ROUNDING for a, b in pairs)
 
-    singles = [r.orderings if isinstance(r, GroundState) else () for r in (new, old)]
+    singles = [getattr(each, "orderings", ()) for each in (new, old)]
     if not lower(*([state.energy for state in states] for states in singles)):
         return False
     if new.complete_up_to < old.complete_up_to and not (new.proven and new.question.ranked):
         return False
     if new.proven or old.proven:
         return new.proven
-    if isinstance(new, Hull):
+    if new.verdict.facets:
         heights = geometry_of(new).height(np.array(geometry_of(old).points, dtype=float))
         return lower([new.gap, *heights], [old.gap, *old.verdict.energies])
-    if isinstance(new, Ranking) and not lower(new.verdict.energies, old.verdict.energies):
-        return False
     return lower(*([each.verdict.energy, -each.verdict.lower_bound] for each in (new, old)))
 
 
 def _fill(
     folder: Path,
-    result: Result,
+    result: AnyResult,
     formats: Sequence[str],
     per: str | None,
     curve: VoltageCurve | None,
-    near: NearHull | None,
     is_late: Callable[[], bool],
 ) -> str:
     """Make every file but ``result.json``, and name what there was no time for."""
+    from .plots.voltage import plot_voltage_curve
     from .structure_files import file_text, write_database
 
     def save(name: str, text: str) -> None:
         (folder / name).write_bytes(text.encode(errors="backslashreplace"))
 
-    space = geometry_of(result).space
-    given, shown = given_unit(space, per), shown_unit(space, per)
-    if not isinstance(result, Ranking):
-        _draw(result, folder / _PICTURE, shown)
+    for name, drawn in kind_of(result).pictures(result).items():
+        _draw(folder / name, partial(drawn.plot, per=per))
     if curve is not None:
-        _write_voltages(curve, folder)
-    if near is not None:
-        _draw_near(near, folder / "near.png", per)
-    items = listing(result, formats, near or ())
+        save(_VOLTAGE_TABLE, voltage_csv(curve))
+        _draw(folder / _VOLTAGE_PICTURE, partial(plot_voltage_curve, curve))
+    items = listing(result, formats)
     done = 0
     while done < len(items) and not (done and is_late()):
         for form, name in items[done].files.items():
             save(name, file_text(items[done], form))
         done += 1
-    if DATABASE in formats and result.model.lattice.cell is not None:
+    if DATABASE in formats and geometry_of(result).model.lattice.cell:
         write_database(folder / "ground_states.db", items[:done])
     items[done:] = [replace(item, files={}) for item in items[done:]]
     counts = {
         "structure files": len(items) - done,
         "space groups": find_space_groups(items, is_late),
     }
-    if states := [item for item in items if item.kind == "state"]:
-        save(_TABLE, csv_text(states, result.verdict.amounts, given))
-    for kind, name in (("ordering", _ORDERINGS), ("near", "near.csv")):
-        if others := [item for item in items if item.kind == kind]:
-            save(name, csv_text(others, unit=given))
+    for kind, name in (("state", _TABLE), ("ordering", _ORDERINGS), ("near", "near.csv")):
+        if own := [item for item in items if item.kind == kind]:
+            save(name, csv_text(own, given_unit(geometry_of(result).space, per)))
     return " and ".join(
         f"the {what} of {counted(n, 'ordering')}" for what, n in counts.items() if n
     )
 
 
-def _draw(result: Result, path: Path, unit: Unit) -> None:
-    from .plots.hull import plot_hull
-    from .plots.projection import plot_projection
-
-    with _picture(path) as ax:
-        if isinstance(result, Hull) and len(result.axes) <= 2:
-            plot_hull(result, ax, unit=unit)
-        else:
-            plot_projection(result, ax, unit)
-
-
-def _draw_near(near: NearHull, path: Path, per: str | None) -> None:
-    with _picture(path) as ax:
-        near.plot(ax, per=per)
-
-
-def _write_voltages(curve: VoltageCurve, folder: Path) -> None:
-    from .plots.voltage import plot_voltage_curve
-
-    (folder / _VOLTAGE_TABLE).write_bytes(voltage_csv(curve).encode(errors="backslashreplace"))
-    with _picture(folder / _VOLTAGE_PICTURE) as ax:
-        plot_voltage_curve(curve, ax)
-
-
-@contextmanager
-def _picture(path: Path) -> Iterator[Axes]:
+def _draw(path: Path, plot: Callable[[Axes], object]) -> None:
     from matplotlib.figure import Figure
 
     # Not through pyplot, which would open a window or show the figure in a notebook.
     figure = Figure(figsize=(7.5, 5), layout="constrained")
-    yield figure.add_subplot()
+    plot(figure.add_subplot())
     figure.savefig(path, dpi=150)

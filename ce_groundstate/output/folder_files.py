@@ -25,6 +25,7 @@ from typing import IO
 from ..adapters.parsing.text import read_json, unused_path
 from ..budget import handling_signals
 from ..exceptions import InputError
+from ..results import ensemble
 from ..results.encoding import write_atomically
 from ..results.file import FILE_NAME, FORMAT
 
@@ -207,7 +208,7 @@ def _uninterrupted() -> Iterator[None]:
 def _is_result(path: Path) -> bool:
     with suppress(InputError):
         data = read_json(path, allow_nan=True)
-        return isinstance(data, dict) and data.get("format") == FORMAT
+        return isinstance(data, dict) and data.get("format") in (FORMAT, ensemble.FORMAT)
     return False
 
 

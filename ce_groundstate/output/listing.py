@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from ..crystal.description import atom_counts
 from ..crystal.species import elements
 from ..exceptions import InputError
-from ..results.ground_state import GroundState
-from ..results.ranking import Ranking
-from ..results.result import Result
 from ..results.state import State
 
 SUFFIXES = {
@@ -24,6 +21,9 @@ SUFFIXES = {
 """The formats with one file for each ordering."""
 
 DATABASE = "db"
+
+Row = tuple[State, Mapping[str, float]]
+"""A state and its `Item.more`."""
 
 _LONGEST_LABEL = 60  # leaves room for folders within the 260 characters of a Windows path
 
@@ -39,12 +39,15 @@ class Item:
         `Hull.near`, or ``"supercell"``, whose `state` is not in its primitive cell.
     files
         The file name for each format.
+    more
+        What its result knows of it besides, such as its amount.
     """
 
     kind: str
     name: str
     state: State
     files: dict[str, str]
+    more: Mapping[str, float] = field(default_factory=dict)
 
 
 def checked_formats(formats: str | Sequence[str]) -> tuple[str, ...]:
@@ -57,23 +60,16 @@ def checked_formats(formats: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in known if name in given)
 
 
-def listing(result: Result, formats: Sequence[str], near: Sequence[State] = ()) -> list[Item]:
-    """Every ordering, numbered like the rows of the table."""
-    own = "ordering" if isinstance(result, Ranking) else "state"
-    groups = {own: result.states, "near": tuple(near)}
-    if isinstance(result, GroundState):
-        groups["ordering"] = result.orderings
-        if (supercell := result.question.supercell) is not None:
-            (state,) = result.states
-            groups["supercell"] = (replace(state, ordering=state.ordering.on(supercell)),)
+def itemised(groups: Mapping[str, Sequence[Row]], formats: Sequence[str]) -> list[Item]:
+    """The orderings of each kind, with their names and files."""
     items = []
     for kind, states in groups.items():
         digits = max(2, len(str(len(states) - 1)))
-        for n, state in enumerate(states):
+        for n, (state, more) in enumerate(states):
             number = "" if kind == "supercell" else f"_{n:0{digits}}"
             name = f"{kind}{number}_{_file_label(state)[:_LONGEST_LABEL]}".rstrip("_")
             files = {form: name + SUFFIXES[form] for form in _possible(state, formats)}
-            items.append(Item(kind, name, state, files))
+            items.append(Item(kind, name, state, files, more))
     return items
 
 
@@ -107,4 +103,4 @@ def _possible(state: State, formats: Sequence[str]) -> list[str]:
     if has_atoms(state) or not formats:
         return [form for form in formats if form != DATABASE]
     # ATAT lists vacancies, so it alone can hold an empty cell.
-    return ["atat"] * ("atat" in formats and state.model.lattice.cell is not None) + ["pattern"]
+    return ["atat", "pattern"] if "atat" in formats and state.model.lattice.cell else ["pattern"]

@@ -1,71 +1,18 @@
-"""A result as plain values: the command line's JSON, and CSV."""
+"""Orderings as plain values: the command line's JSON, and CSV."""
 
 from __future__ import annotations
 
 import csv
 import io
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from ..crystal.units import PER_SITE, Unit, amounts_of
+from ..crystal.units import Unit, amounts_of
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering
 from ..results.encoding import finite
-from ..results.ground_state import GroundState
-from ..results.hull import Hull
-from ..results.ranking import Ranking
-from ..results.result import Result
 from ..results.state import State
-from .listing import Item, listing
-from .summary import summary
-
-
-def report(
-    result: Result,
-    formats: Sequence[str],
-    unit: Unit = PER_SITE,
-    written: set[str] | None = None,
-) -> dict[str, Any]:
-    """What ``--json`` prints, with null for whatever is not finite, and only files `written`."""
-    items = [
-        item if written is None or set(item.files.values()) <= written else replace(item, files={})
-        for item in listing(result, formats)
-    ]
-    data: dict[str, Any] = {
-        "proven": result.proven,
-        "gap": finite(result.gap),
-        "exhaustive_up_to": result.exhaustive_up_to,
-        "scope": "lattice",
-        "interrupted": result.interrupted,
-        "notes": list(result.notes),
-        "summary": summary(result, unit),
-        "axes": list(result.axes),
-        "states": [_record(item, unit) for item in items if item.kind == "state"],
-    }
-    if isinstance(result, Hull):
-        data["facets"] = [
-            {
-                "states": list(members),
-                "chemical_potentials": {k: finite(v) for k, v in facet.chemical_potentials.items()},
-                "gap": finite(facet.gap),
-                "proven": facet.proven,
-            }
-            for facet, (members, _) in zip(result.facets, result.verdict.facets, strict=True)
-        ]
-    if isinstance(result, GroundState | Ranking):
-        data |= {
-            "scope": result.scope,
-            "energy": result.energy,
-            "lower_bound": finite(result.lower_bound),
-            "orderings": [_record(item, unit) for item in items if item.kind == "ordering"],
-        }
-    if isinstance(result, GroundState):
-        for record, phase in zip(data["states"], result.phases, strict=True):
-            record["amount"] = phase.amount
-        if result.scope == "supercell":
-            data["supercell_files"] = list(items[-1].files.values())
-    return data
+from .listing import Item
 
 
 def per_formula_unit(
@@ -79,7 +26,8 @@ def per_formula_unit(
     }
 
 
-def _record(item: Item, unit: Unit = PER_SITE) -> dict[str, Any]:
+def record(item: Item, unit: Unit) -> dict[str, Any]:
+    """An ordering as ``--json`` prints it."""
     state = item.state
     record = {
         "formula": state.formula,
@@ -94,6 +42,7 @@ def _record(item: Item, unit: Unit = PER_SITE) -> dict[str, Any]:
         "space_group": state.space_group,
         "stability": {name: list(map(finite, ends)) for name, ends in state.stability.items()},
         "files": list(item.files.values()),
+        **item.more,
     }
     if unit.is_formula:
         own = per_formula_unit(state.model.lattice, state.ordering, state.energy, unit)
@@ -101,10 +50,10 @@ def _record(item: Item, unit: Unit = PER_SITE) -> dict[str, Any]:
     return record | ({"pattern": state.pattern} if state.model.lattice.cell is None else {})
 
 
-def csv_text(items: Sequence[Item], amounts: Sequence[float] = (), unit: Unit = PER_SITE) -> str:
+def csv_text(items: Sequence[Item], unit: Unit) -> str:
     """One row for each item. Energies are in eV, per active site unless the title names a unit."""
     rows = []
-    for n, item in enumerate(items):
+    for item in items:
         state = item.state
         row: dict[str, Any] = {"formula": state.formula}
         row |= {f"x({name})": value for name, value in state.fractions.items()}
@@ -113,7 +62,7 @@ def csv_text(items: Sequence[Item], amounts: Sequence[float] = (), unit: Unit = 
         for name, (low, high) in state.stability.items():
             row |= {f"mu_min({name})": low, f"mu_max({name})": high}
         row |= {"total_energy": state.total_energy} if state.scope == "ranking" else {}
-        row |= {"amount": amounts[n]} if amounts else {}
+        row |= item.more
         row |= {"gap": state.gap, "proven": state.proven, "files": " ".join(item.files.values())}
         rows.append(row | _formula_columns(state, unit) if unit.is_formula else row)
     text = io.StringIO()

@@ -1,28 +1,38 @@
-"""A result in one paragraph of plain words."""
+"""Each kind of result in plain words."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
-from ..crystal.units import PER_SITE, Unit
+from ..crystal.units import Unit
 from ..model.composition import neutrality
-from ..results.ground_state import GroundState
+from ..results.ensemble import Ensemble
+from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
-from ..results.ranking import Ranking
-from ..results.result import Result, geometry_of
-from .claims import both_ways, claim, completeness, conditions, merging, potentials, reference
-from .ranking import ranking_summary
-from .wording import counted, fixed, listed, printable, share, supercell_name
+from ..results.near_hull import NearHull
+from ..results.result import AnyResult, Result, geometry_of, parts_of
+from ..results.tally import Candidate
+from ..results.window import is_cut
+from .claims import (
+    both_ways,
+    claim,
+    completeness,
+    conditions,
+    merging,
+    potentials,
+    reference,
+    rivals,
+)
+from .wording import counted, fixed, gap_size, listed, share, supercell_name
+
+_MOST_NAMED = 3  # of the states whose probability is least certain
 
 
-def summary(result: Result, unit: Unit = PER_SITE) -> str:
-    """What was found, what is proven, and what might close a gap."""
-    if isinstance(result, Ranking):
-        return printable(ranking_summary(result))
-    assert isinstance(result, Hull | GroundState)
-    sentences = _hull(result, unit) if isinstance(result, Hull) else _ground_state(result, unit)
-    sentences += merging(result)
+def _closing(result: Result, unit: Unit) -> list[str]:
+    """What follows the claim of a hull or a ground state."""
+    sentences = merging(result)
     if _counts_otherwise(result, unit):
         sentences.append(
             f"In the conditions, x is a share of the active sites, not per {unit.name}."
@@ -30,16 +40,20 @@ def summary(result: Result, unit: Unit = PER_SITE) -> str:
     if not result.proven and result.exhaustive_up_to and result.question.supercell is None:
         most = counted(result.exhaustive_up_to, "active site")
         sentences.append(f"Every cell of up to {most} was solved exactly.")
-    sentences += reference(result, unit)
-    if result.interrupted:
-        sentences.append("The search was interrupted.")
-    sentences += result.notes
-    # A note is a known reason for the gap, and gives its own remedy if there is one.
-    if not result.proven and not result.notes:
-        remedy = "Resuming it" if result.interrupted else "A longer time_limit"
+    return [*sentences, *reference(result, unit), *_ending(result, result.notes), *result.notes]
+
+
+def _ending(result: AnyResult, notes: Sequence[str] = ()) -> list[str]:
+    """Why the search ended, and the remedy unless the notes have their own."""
+    interrupted = any(part.interrupted for part in parts_of(result))
+    sentences = ["The search was interrupted."] if interrupted else []
+    if result.status == "exhausted":
+        sentences.append("The search had nothing left to try.")
+    elif not (result.proven or notes):
+        remedy = "Resuming it" if interrupted else "A longer time_limit"
         goal = "close that gap" if math.isfinite(result.gap) else "give a bound"
         sentences.append(f"{remedy} may {goal}.")
-    return printable(" ".join(sentences))
+    return sentences
 
 
 def _counts_otherwise(result: Result, unit: Unit) -> bool:
@@ -53,7 +67,8 @@ def _counts_otherwise(result: Result, unit: Unit) -> bool:
     )
 
 
-def _hull(hull: Hull, unit: Unit) -> list[str]:
+def of_hull(hull: Hull, unit: Unit) -> list[str]:
+    """What was found, what is proven, and what might close a gap."""
     obeying = conditions(hull)
     found = counted(len(hull.states), "ground state" if hull.proven else "state")
     if not hull.proven:
@@ -70,7 +85,7 @@ def _hull(hull: Hull, unit: Unit) -> list[str]:
         ]
     sentences.append(claim(hull, unit))
     if hull.proven:
-        return sentences
+        return sentences + _closing(hull, unit)
     closed = sum(facet.proven for facet in hull.facets)
     if len(hull.axes) == 1 and (spans := _proven_spans(hull)):
         (axis,) = hull.axes
@@ -80,7 +95,7 @@ def _hull(hull: Hull, unit: Unit) -> list[str]:
         sentences.append(f"Against those, it is proven for x({axis}) in {ranges}{per}.")
     elif closed:
         sentences.append(f"Against those, it is proven on {closed} of {len(hull.facets)} facets.")
-    return sentences
+    return sentences + _closing(hull, unit)
 
 
 def _proven_spans(hull: Hull) -> list[tuple[Fraction, Fraction]]:
@@ -99,7 +114,8 @@ def _proven_spans(hull: Hull) -> list[tuple[Fraction, Fraction]]:
     return spans
 
 
-def _ground_state(result: GroundState, unit: Unit) -> list[str]:
+def of_ground_state(result: GroundState, unit: Unit) -> list[str]:
+    """The state or mixture, what is proven, and how far the single orderings are complete."""
     question, states = result.question, result.states
     if question.supercell is None:
         subject = "The ground state" if result.proven else "The lowest state found"
@@ -132,4 +148,118 @@ def _ground_state(result: GroundState, unit: Unit) -> list[str]:
         sentences.append("No single ordering with this composition is listed.")
     if result.single_orderings:
         sentences += completeness(result, result.complete_up_to)
+    return sentences + _closing(result, unit)
+
+
+def of_ranking(result: Ranking, unit: Unit) -> list[str]:
+    """What was found and what is proven, then the notes."""
+    first, *others = result.orderings
+    found = "" if result.proven else " found"
+    subject = f"The lowest ordering{found}"
+    if others:
+        subject = f"The {len(result.orderings)} lowest orderings{found}, distinct by symmetry,"
+    if result.scope == "supercell":
+        opening = f"{subject} of this supercell {supercell_name(result)}."
+    else:
+        opening = f"{subject} in cells of any shape."
+    sentences = [opening]
+    if len(result.orderings) < result.question.ranked:
+        sentences.append(f"No more were found, of the {result.question.ranked} asked for.")
+
+    sentences.append(claim(result, unit))
+    if first.proven and not result.proven:
+        tolerance = gap_size(result.question.tolerance)
+        sentences.append(f"It is proven that none of those is over {tolerance} below the first.")
+    if result.scope == "lattice" and not result.proven:
+        sentences += completeness(result, result.complete_up_to)
+    if result.scope == "supercell":
+        sentences.append("Other cells may hold lower orderings.")
+    return [*sentences, *_ending(result, result.notes), *result.notes]
+
+
+def of_near_hull(near: NearHull, unit: Unit) -> list[str]:
+    """What the list holds, and how far it is complete."""
+    hull = near.hull
+    window = both_ways(lambda per: f"{1000 * per.energy(near.window):g} meV/{per.name}", unit)
+    whose = "the hull of the states that max_sites allows" if hull.uncapped_states else "the hull"
+    sentences = [
+        f"{counted(len(near), 'distinct ordering')}{conditions(hull)} within {window} of {whose}.",
+        *completeness(hull, near.max_sites, ties=True),
+        *merging(hull),
+    ]
+    if larger := sum(state.sites > near.max_sites for state in hull.states):
+        sentences.append(f"It leaves out {counted(larger, 'state')} of the hull in larger cells.")
+    if any(state.energy_above_hull < -hull.question.tolerance for state in near):
+        sentences.append("Some are below the hull, whose search had not reached their cells.")
+    if hull.uncapped_states:
+        sentences.append(
+            "All energies above the hull count from the lower one that has the larger states too."
+        )
+    if not hull.proven:
+        lower = f"up to {gap_size(hull.gap, unit)} lower" if math.isfinite(hull.gap) else "lower"
+        sentences.append(f"The true hull may be {lower}, which would only shorten the list.")
+    return sentences + reference(hull, unit)
+
+
+def of_ensemble(ensemble: Ensemble, unit: Unit) -> list[str]:
+    """What was found, and how far the probabilities can be trusted."""
+    hulls, rows = ensemble.hulls, ensemble.states
+    always = sum(len(row.fits) == len(hulls) for row in rows)
+    found = counted(len(rows), "ground state" if ensemble.proven else "state")
+    sentences = [
+        f"{counted(len(hulls), 'fit')} gave {found}{conditions(hulls[0])}, {always} of them in "
+        "every fit.",
+        "A probability is a share of the fits, and the energies are means over them.",
+        "Orderings that only tie with a listed state, in any number of fits, are left out.",
+        *merging(hulls[0]),
+    ]
+    if ensemble.proven:
+        tolerance = gap_size(hulls[0].question.tolerance, unit)
+        sentences.append(
+            f"Every fit's hull is proven: no {rivals(hulls[0])} is over {tolerance} below it."
+        )
+    else:
+        sentences += _doubts(ensemble, unit)
+    if any(reference(hull, unit) for hull in hulls):
+        sentences += reference(max(hulls, key=lambda hull: geometry_of(hull).end_gap.gap), unit)
     return sentences
+
+
+def _doubts(ensemble: Ensemble, unit: Unit) -> list[str]:
+    """Where open gaps leave a probability uncertain."""
+    total = len(ensemble.hulls)
+    unproven = [hull for hull in ensemble.hulls if not hull.proven]
+    gaps = [hull.gap for hull in unproven if math.isfinite(hull.gap)]
+    sentences = [f"Not proven for {len(unproven)} of {counted(total, 'fit')}."]
+    if gaps:
+        sentences.append(f"The largest gap is {gap_size(max(gaps), unit)}.")
+    if unbounded := len(unproven) - len(gaps):
+        sentences.append(f"There is no lower bound at all for {counted(unbounded, 'fit')}.")
+
+    doubtful = [
+        (n, r) for n, r in enumerate(ensemble.states) if r.proven_probability < r.probability
+    ]
+    doubtful.sort(key=lambda pair: pair[1].proven_probability - pair[1].probability)
+    if doubtful:
+        named = [_doubt(ensemble, n, row, unit) for n, row in doubtful[:_MOST_NAMED]]
+        sentences.append(
+            f"Closing the gaps could lower the probability of {counted(len(doubtful), 'state')}, "
+            f"most of all {listed(named)}."
+        )
+    first = ensemble.hulls[0]
+    where = " inside the window" if is_cut(first) else ""
+    sentences.append(f"No listed probability{where} can rise.")
+    if len(unproven) < total:
+        tolerance = gap_size(first.question.tolerance, unit)
+        sentences.append(
+            f"For {total - len(unproven)} of the fits, no {rivals(first)} is over "
+            f"{tolerance} below the hull."
+        )
+    return [*sentences, *_ending(ensemble), "Each hull's summary says what else would help."]
+
+
+def _doubt(ensemble: Ensemble, number: int, row: Candidate, unit: Unit) -> str:
+    fractions = geometry_of(ensemble.hulls[0]).amounts(row.state.ordering)
+    amounts = [f"x({a}) = {share(unit.amount(a, fractions[a]))}" for a in ensemble.hulls[0].axes]
+    where = f" at {', '.join(amounts)}" if amounts else ""
+    return f"#{number}{where} (from {row.probability:.3g} to {row.proven_probability:.3g})"

@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from decimal import ROUND_CEILING, Context
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
 from ..crystal.units import PER_SITE, Unit, amounts_of, formula_text
 from ..model.ordering import cell_count, hermite_normal_form
-from ..results.ranking import Ranking
 from ..results.result import Result
 from ..results.state import State
 
@@ -19,15 +17,6 @@ _AMONG = {
     "supercell": " among the allowed orderings of its supercell",
     "ranking": " among the allowed orderings that are not listed before it",
 }
-
-
-class Column(NamedTuple):
-    """One column of a table. Numbers are aligned on the right."""
-
-    title: str
-    unit: str
-    cells: list[str]
-    numeric: bool = True
 
 
 def printable(text: str) -> str:
@@ -81,8 +70,8 @@ def supercell_name(result: Result) -> str:
     sites = counted(cell_count(supercell) * lattice.size, "active site")
     rows, unit = np.array(supercell), "primitive cell"
     in_fit = rows @ np.linalg.inv(lattice.source_cell)
-    if isinstance(result, Ranking) and result.vectors:
-        rows = np.rint(result.vectors @ np.linalg.inv(lattice.source_cell)).astype(int)
+    if vectors := getattr(result, "vectors", None):  # a ranking's
+        rows = np.rint(vectors @ np.linalg.inv(lattice.source_cell)).astype(int)
         unit = "given cell"
     elif np.allclose(in_fit, np.rint(in_fit)):
         rows, unit = np.array(hermite_normal_form(np.rint(in_fit))), "fit's cell"

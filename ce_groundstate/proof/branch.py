@@ -10,8 +10,9 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..model.kernel import compiled
 from .exact import (
     MOST_SITES,
     SAFE,
@@ -75,7 +76,7 @@ def never_below_by_squares(
     return True
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _branch(
     columns: np.ndarray,
     form: np.ndarray,

@@ -13,8 +13,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..model.kernel import compiled
 from ..model.work import spend
 from . import cost
 
@@ -162,7 +163,7 @@ def prefix_group(radices: np.ndarray, permutations: np.ndarray, prefix: int) -> 
     return np.ascontiguousarray(np.unique(together, axis=0))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def smallest_prefixes(radices: np.ndarray, group: np.ndarray, span: tuple[int, int]) -> np.ndarray:
     """The prefixes numbered in `span` that no symmetry makes smaller. They cover the others."""
     kept = np.empty((span[1] - span[0], len(radices)), dtype=np.int8)
@@ -225,7 +226,7 @@ def _plan(polynomial: IntegerPolynomial, prefix: int) -> tuple[np.ndarray, np.nd
     return np.array(term_rows, dtype=np.int64), np.array(steps), np.array(starts)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _scan(
     terms: np.ndarray,
     weights: np.ndarray,

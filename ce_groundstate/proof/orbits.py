@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
+from ..model.kernel import compiled
 from ..model.lattice import Lattice
 from ..model.symmetry import Operation
 from ..model.work import spend
@@ -105,7 +105,7 @@ def _cell(codes: np.ndarray) -> np.ndarray:
     return codes >> _SITE_BITS << _SITE_BITS
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _least_images(terms: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each term's name, padded with 0, and how many of its images are that least one."""
     none = codes.shape[1] - 1

@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ..model.basis import site_functions
+from ..model.kernel import compiled
 from ..model.work import spend
 from . import cost
 from .certificate import MOST_ENTRIES
@@ -84,7 +84,7 @@ class SquareOverlaps:
         return _exact_product(self._matrix, sums.ravel())
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _move_entries(
     gram: np.ndarray,
     start: int,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..model.kernel import compiled
 from .cell_squares import FRACTION_BITS
 
 UNFIXED = -1
@@ -15,7 +16,7 @@ _MOST_LEAVES = 1024  # in one call
 _HUGE_ROOT = 2**31  # its square is above any room, and would overflow
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def descend(
     first: np.ndarray,
     start: np.ndarray,
@@ -140,7 +141,7 @@ def descend(
     return leaves[:found], leaf_sums[:found], prefixes[:0].copy()
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _untried(
     first: np.ndarray, species: np.ndarray, tried: np.ndarray, fixed: int, last: int
 ) -> np.ndarray:

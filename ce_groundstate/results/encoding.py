@@ -7,7 +7,8 @@ import hashlib
 import json
 import math
 import os
-import tempfile
+import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
@@ -20,7 +21,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..model.composition import Constraint
-from ..model.lattice import Matrix, as_matrix
+from ..model.lattice import Lattice, Matrix, as_matrix
 from ..model.ordering import Ordering, hermite_normal_form
 from ..model.question import Question, SiteCount
 from ..model.symmetry import Operation
@@ -33,19 +34,18 @@ _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeErr
 
 def write_atomically(path: Path, text: str) -> None:
     """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
-    temporary = None
+    temporary = path.parent / f".{path.name}.{secrets.token_hex(4)}.partial"
     try:
-        handle, temporary = tempfile.mkstemp(".partial", f".{path.name}.", path.parent)
-        with open(handle, "w", encoding="utf-8", newline="") as file:
+        with open(temporary, "x", encoding="utf-8", newline="") as file:  # as the umask says
+            with suppress(FileNotFoundError):
+                shutil.copymode(path, temporary)
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
-        os.chmod(temporary, path.stat().st_mode if path.exists() else 0o644)
         os.replace(temporary, path)
     except OSError as error:
-        if temporary:
-            with suppress(OSError):
-                os.unlink(temporary)
+        with suppress(OSError):
+            os.unlink(temporary)
         raise InputError(
             f"{path} cannot be written: {error.strerror}. Any earlier version is intact. Free "
             "some space, or choose another place."
@@ -165,6 +165,14 @@ def encode_ordering(ordering: Ordering) -> dict[str, Any]:
 def decode_ordering(data: dict[str, Any]) -> Ordering:
     """The inverse of `encode_ordering`."""
     return Ordering(_matrix(data["supercell"]), tuple(integers(data["occupation"], -1)))
+
+
+def decode_orderings(entries: list[dict[str, Any]], lattice: Lattice) -> tuple[Ordering, ...]:
+    """A list of them, which must fit the lattice."""
+    orderings = tuple(map(decode_ordering, entries))
+    for ordering in orderings:
+        ordering.validate(lattice)
+    return orderings
 
 
 def decode_vectors(rows: Any, supercell: Matrix | None) -> Matrix | None:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from monty.json import MSONable
-
 from ..model.ordering import Ordering
-from ..pickling import monty_keys, through_json
+from ..pickling import monty_keys
 from . import encoding, file
 from .hull import Hull
+from .result import AnyResult
 from .tally import Candidate, Tally
 
 if TYPE_CHECKING:
@@ -26,8 +25,10 @@ VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(MSONable):
+class Ensemble(AnyResult):
     """The hulls of many fits on one lattice. Energies are in eV per active site.
+
+    It is `proven` if every hull is, and its `gap` is the largest of any.
 
     Attributes
     ----------
@@ -39,16 +40,6 @@ class Ensemble(MSONable):
 
     hulls: tuple[Hull, ...]
     runners_up: tuple[Ordering, ...] = ()
-
-    @property
-    def proven(self) -> bool:
-        """Whether every fit's hull is proven, so that every probability is."""
-        return all(hull.proven for hull in self.hulls)
-
-    @property
-    def gap(self) -> float:
-        """The largest gap of any fit; infinite if one has no bound."""
-        return max(hull.gap for hull in self.hulls)
 
     @property
     def interrupted(self) -> bool:
@@ -122,18 +113,6 @@ class Ensemble(MSONable):
         options = {"end_members": end_members, "species": species, "charge": charge, "per": per}
         return voltage_bands(self, reference, coverage, options)
 
-    def table(self, *, per: str | None = None) -> str:
-        """Every state and a summary, of which `print` shows a part. `per` is as for a hull."""
-        from ..output.ensemble import ensemble_table
-
-        return ensemble_table(self, per)
-
-    def summary(self, *, per: str | None = None) -> str:
-        """What was found, and where open gaps leave a probability uncertain, in one paragraph."""
-        from ..output.ensemble import ensemble_summary
-
-        return ensemble_summary(self, per)
-
     def plot(
         self, ax: Axes | None = None, *, coverage: float = 0.9, per: str | None = None
     ) -> Axes:
@@ -159,16 +138,6 @@ class Ensemble(MSONable):
         options = {"end_members": end_members, "species": species, "charge": charge, "per": per}
         return plot_voltage_band(self, reference, ax, coverage, options)
 
-    def __repr__(self) -> str:
-        from ..output.ensemble import ensemble_table
-
-        return str(ensemble_table(self, None, brief=True))
-
-    def _repr_html_(self) -> str:
-        from ..output.ensemble import ensemble_table
-
-        return ensemble_table(self, None, brief=True).html
-
     def as_dict(self) -> dict[str, Any]:
         """The hulls, each as in its ``result.json``. All else follows from them."""
         return {
@@ -180,22 +149,19 @@ class Ensemble(MSONable):
         }
 
     @classmethod
-    def from_dict(cls, d: dict[str, Any]) -> Ensemble:
+    def from_dict(cls, d: dict[str, Any], source: str = "The saved ensemble") -> Ensemble:
         """The ensemble as it was saved. Its claims are not checked: `verify` does that."""
-        source = "The saved ensemble"
         with encoding.decoding(d, FORMAT, VERSION, source):
             results = [file.decode(data, source) for data in d["hulls"]]
             hulls = tuple(result for result in results if isinstance(result, Hull))
             asked = {(hull.model.lattice, hull.question) for hull in hulls}
             if len(hulls) < len(results) or len(asked) != 1:
                 raise ValueError("it does not hold hulls that answer one question on one lattice")
-            runners_up = tuple(map(encoding.decode_ordering, d["runners_up"]))
-            for ordering in runners_up:
-                ordering.validate(hulls[0].model.lattice)
-            return cls(hulls, runners_up)
+            return cls(hulls, encoding.decode_orderings(d["runners_up"], hulls[0].model.lattice))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return through_json(self.as_dict())
+    @property
+    def _parts(self) -> Sequence[Hull]:
+        return self.hulls
 
     @cached_property
     def _tally(self) -> Tally:

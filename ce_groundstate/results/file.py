@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,9 @@ from ..model.work import limited
 from ..proof.verdict import Gap, Verdict
 from . import encoding
 from .encoding import finite, number
-from .ground_state import GroundState
+from .ground_state import GroundState, Ranking
 from .hull import Hull
-from .ranking import Ranking
-from .result import Result
+from .result import AnyResult, Result
 
 FORMAT = "ce-groundstate-result"
 VERSION = 3
@@ -40,15 +40,28 @@ def result_path(path: str | PathLike[str]) -> Path:
     return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
 
 
-def load_result(path: str | PathLike[str]) -> Hull | GroundState | Ranking:
-    """Read a result that `write` saved. Its claims are not checked: `verify` does that.
+def load_result(path: str | PathLike[str]) -> Any:
+    """Read a result of any kind that `write` saved. Its claims are not checked: `verify` does that.
 
     Parameters
     ----------
     path
         ``result.json``, or the folder that holds it.
     """
-    return decode(read_json(result_path(path)), str(result_path(path)))
+    return read(read_json(result_path(path)), str(result_path(path)))
+
+
+def read(data: Any, source: str) -> AnyResult:
+    """The result that a file's content stands for."""
+    from . import ensemble, near_hull  # which are made of hulls, and so import this module
+
+    name = data.get("format") if isinstance(data, dict) else None
+    if name == FORMAT and isinstance(data.get("near"), dict):
+        name = near_hull.FORMAT
+        data = data["near"] | {"format": name, "version": near_hull.VERSION, "hull": data}
+    if name == near_hull.FORMAT:
+        return near_hull.NearHull.from_dict(data, source)
+    return (ensemble.Ensemble.from_dict if name == ensemble.FORMAT else decode)(data, source)
 
 
 def listing(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
@@ -101,6 +114,7 @@ def encode(result: Result) -> dict[str, Any]:
         "exhaustive_up_to": result.exhaustive_up_to,
         "complete_up_to": result.complete_up_to,
         "interrupted": result.interrupted,
+        "exhausted": result.exhausted,
         "notes": list(result.notes),
         "question": encoding.encode_question(result.question),
         "states": states,
@@ -132,12 +146,7 @@ def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
         question = encoding.decode_question(data["question"], len(model.lattice.names))
         states, tiles = data["states"], data["tiles"]
 
-        def orderings(entries: list[dict[str, Any]]) -> tuple[Any, ...]:
-            decoded = tuple(map(encoding.decode_ordering, entries))
-            for ordering in decoded:
-                ordering.validate(model.lattice)
-            return decoded
-
+        orderings = partial(encoding.decode_orderings, lattice=model.lattice)
         claims = (
             _decode_gap(data),
             tuple(number(state["energy"]) for state in states),
@@ -151,15 +160,14 @@ def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
             "end_members": orderings(data["end_members"]),
             "uncapped_states": orderings(data["uncapped_states"] if data["version"] > 1 else []),
             "exhaustive_up_to": encoding.integer(data["exhaustive_up_to"]),
-            "complete_up_to": encoding.integer(
-                data["complete_up_to"] if data["version"] > 2 else 0
-            ),
+            "complete_up_to": encoding.integer(data.get("complete_up_to", 0)),
             "history": tuple(
                 (number(t), number(upper), number(lower, -math.inf), number(gap, math.inf))
                 for t, upper, lower, gap in data["history"]
             ),
             "notes": tuple(map(str, data["notes"])),
             "interrupted": data["interrupted"] is True,
+            "exhausted": data.get("exhausted") is True,
             "tiles": None
             if tiles is None
             else Tiles(

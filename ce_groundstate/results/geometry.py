@@ -13,21 +13,22 @@ from functools import cached_property
 
 import numpy as np
 
+from ..adapters.model import Model
 from ..model.composition import CompositionSpace
-from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..model.polytope import Cone, Point
 from ..model.question import Question
 from ..proof.certificate import Certificate
 from ..proof.check import Checked
 from ..proof.verdict import Gap, judge_end_members
+from .state import State
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """What follows from a `Result`'s fields of the same names. Each part is built on first use."""
 
-    model: Hamiltonian
+    model: Model
     question: Question
     state_orderings: Sequence[Ordering]
     end_members: Sequence[Ordering]
@@ -113,6 +114,14 @@ class Geometry:
         planes = self._uncapped_planes if self.uncapped_states else self._planes
         x = np.array(ordering.fractions(self.model.lattice), dtype=float)
         return round(energy - float(_highest(planes, x)), 12) + 0.0
+
+    def state(self, ordering: Ordering) -> State:
+        """Any ordering as a state, which is not proven."""
+        energy = float(self.model.energy_of(ordering))
+        x = np.array(ordering.fractions(self.model.lattice), dtype=float)
+        gap = max(energy - float(self.lower_bound(x)), 0.0)
+        facts = self.formation_energy(ordering, energy), self.above_hull(ordering, energy)
+        return State(self.model, ordering, energy, gap, False, *facts)
 
     def above_uncapped(self, ordering: Ordering, energy: float) -> float:
         """How far an ordering is above the hull that `max_sites` hides, or 0."""

@@ -1,43 +1,49 @@
-"""What `find_ground_state` returns."""
+"""What `find_ground_state` and `order` return."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from ..crystal.species import without_tags
 from ..crystal.structures import to_structure
+from ..crystal.units import shown_unit
 from ..exceptions import InputError
+from ..model.lattice import Matrix
 from ..model.ordering import Ordering
 from .result import Result
 from .state import Phase, State
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from pymatgen.core import Structure
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class GroundState(Result):
-    """The minimum of E - sum(mu x): one state, or at a given composition a mixture of them."""
-
-    single_orderings: tuple[Ordering, ...] = ()
+class Minimum(Result):
+    """A result with one upper and one lower bound."""
 
     @property
     def energy(self) -> float:
-        """E - sum(mu x) of the state or mixture."""
+        """E - sum(mu x) of the state or mixture, or of the first ordering of a ranking."""
         return self.verdict.energy
 
     @property
     def lower_bound(self) -> float:
-        """The certified bound on E - sum(mu x), or -inf if there is none."""
+        """The certified bound on that, or -inf if there is none."""
         return self.verdict.lower_bound
 
     @property
     def scope(self) -> str:
         """What the claims are about: ``"lattice"``, which is infinite, or one ``"supercell"``."""
         return "lattice" if self.question.supercell is None else "supercell"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroundState(Minimum):
+    """The minimum of E - sum(mu x): one state, or at a given composition a mixture of them."""
+
+    single_orderings: tuple[Ordering, ...] = ()
 
     @property
     def phases(self) -> list[Phase]:
@@ -50,27 +56,21 @@ class GroundState(Result):
 
         These are the candidates to send to DFT. Each has its `energy_above_hull`.
         """
-        found = []
-        for ordering in self.single_orderings:
-            if ordering in self.state_orderings:
-                found.append(self.states[self.state_orderings.index(ordering)])
-                continue
-            energy = float(self.model.energy_of(ordering))
-            x = ordering.fractions(self.model.lattice)
-            excess = energy - float(self.question.tilt(x)) - self.energy
-            gap = energy - float(self._geometry.lower_bound(np.array(x, dtype=float)))
-            found.append(
-                State(
-                    self.model,
-                    ordering,
-                    energy,
-                    gap,
-                    False,
-                    self._geometry.formation_energy(ordering, energy),
-                    max(excess, self._geometry.above_uncapped(ordering, energy)),
-                )
-            )
-        return tuple(found)
+        own = dict(zip(self.state_orderings, self.states, strict=True))
+        return tuple(own.get(single) or self._state(single) for single in self.single_orderings)
+
+    def _state(self, ordering: Ordering) -> State:
+        state = self._geometry.state(ordering)
+        tilt = float(self.question.tilt(ordering.fractions(self.model.lattice)))
+        hidden = self._geometry.above_uncapped(ordering, state.energy)
+        return replace(state, energy_above_hull=max(state.energy - tilt - self.energy, hidden))
+
+    def plot(self, ax: Axes | None = None, *, per: str | None = None) -> Axes:
+        """Draw the states and the single orderings against composition. `per` is as in `table`."""
+        from ..output.plots.projection import plot_projection
+        from ..output.plots.style import axes_or_new
+
+        return plot_projection(self, axes_or_new(ax), shown_unit(self._geometry.space, per))
 
     @property
     def structure(self) -> Structure:
@@ -83,3 +83,52 @@ class GroundState(Result):
                 "composition. Use its phases, or a composition that a small cell can have."
             )
         return (self.states if len(self.states) == 1 else self.orderings)[0].structure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranking(Minimum):
+    """The lowest orderings of a disordered crystal, distinct by symmetry.
+
+    `proven` says that no other ordering that the summary's conditions allow is below the last of
+    them, and `gap` is how far below it one could be. `notes` also says what was guessed or rounded
+    on the way in.
+
+    Attributes
+    ----------
+    vectors
+        The supercell as the user gave it, in the model's cell vectors.
+    """
+
+    vectors: Matrix | None = None
+
+    @cached_property
+    def states(self) -> tuple[State, ...]:
+        """The same as `orderings`."""
+        model = replace(self.model, lattice=without_tags(self.model.lattice))
+        facts = zip(self.state_orderings, self.verdict.energies, self.verdict.states, strict=True)
+        return tuple(
+            State(
+                model,
+                ordering,
+                energy,
+                gap.gap,
+                gap.proven,
+                energy_above_hull=max(0.0, energy - self.energy),
+                scope="ranking",
+                vectors=self.vectors,
+            )
+            for ordering, energy, gap in facts
+        )
+
+    @property
+    def orderings(self) -> tuple[State, ...]:
+        """The orderings, lowest first: in the whole supercell if one was given, else primitive.
+
+        The `energy_above_hull` of each counts from the first.
+        """
+        return self.states
+
+    @property
+    def structure(self) -> Structure:
+        """The lowest ordering."""
+        return self.states[0].structure

@@ -10,8 +10,6 @@ from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..crystal.units import amount_constraints, given_unit, shown_unit
 from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering
@@ -84,17 +82,12 @@ class Hull(Result):
 
     def _at_valences(self, space: CompositionSpace) -> list[Phase]:
         """The best mixture known, with each gap at the state's own valences."""
-        model, known = self.model, (*self.state_orderings, *self.valence_states)
-        geometry = replace(
-            self._geometry, question=replace(self.question, merged=()), state_orderings=known
-        )
+        known = (*self.state_orderings, *self.valence_states)
+        question = replace(self.question, merged=())
+        geometry = replace(self._geometry, question=question, state_orderings=known)
         phases = []
-        for n, amount in best_mixture(self.question, space, geometry.cone, geometry.points).items():
-            energy = float(geometry.energies[n])
-            gap = energy - float(geometry.lower_bound(np.array(geometry.points[n], dtype=float)))
-            formation = self._geometry.formation_energy(known[n], energy)
-            above = self._geometry.above_hull(known[n], energy)
-            state = State(model, known[n], energy, max(gap, 0.0), False, formation, above)
+        for n, amount in best_mixture(question, space, geometry.cone, geometry.points).items():
+            state = replace(self._geometry.state(known[n]), gap=geometry.state(known[n]).gap)
             phases.append(Phase(self.states[n] if n < len(self.states) else state, float(amount)))
         planes = (tuple(map(Fraction, plane)) for plane in geometry.bound_planes)
         lower = min((h for h, *_ in Envelope(space.walls, planes).corners()), default=-math.inf)

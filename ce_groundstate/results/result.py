@@ -28,8 +28,110 @@ if TYPE_CHECKING:
     from pymatgen.entries.computed_entries import ComputedStructureEntry
 
 
+class AnyResult(MSONable):
+    """What every search returns. It can be printed, written, loaded and verified."""
+
+    @property
+    def proven(self) -> bool:
+        """Whether checked certificates put `gap` within the tolerance."""
+        return all(part.verdict.overall.proven for part in self._parts)
+
+    @property
+    def gap(self) -> float:
+        """How far below this result any ordering can lie; infinite if there is no bound."""
+        return max(part.verdict.overall.gap for part in self._parts)
+
+    @property
+    def status(self) -> str:
+        """``"proven"``, or why not: ``"interrupted"``, ``"time limit"`` or ``"exhausted"``.
+
+        The last says that the search had nothing left to try.
+        """
+        unproven = [part for part in self._parts if not part.proven]
+        if not unproven:
+            return "proven"
+        if any(part.interrupted for part in unproven):
+            return "interrupted"
+        return "exhausted" if all(part.exhausted for part in unproven) else "time limit"
+
+    def table(self, *, per: str | None = None) -> str:
+        """The states and the summary. `print` and Jupyter show it too, or a part of a long list.
+
+        Parameters
+        ----------
+        per
+            A formula unit such as ``"NiO2"``, or ``"site"`` for an active site. The default is the
+            framework's formula unit if there is a plain one.
+        """
+        from ..output.kinds import table
+
+        return table(self, per)
+
+    def summary(self, *, per: str | None = None) -> str:
+        """What was found and what is proven, in one paragraph. `per` is as in `table`."""
+        from ..output.kinds import summary
+
+        return summary(self, per)
+
+    def write(
+        self,
+        folder: str | PathLike[str],
+        *,
+        formats: str | Sequence[str] = ("cif", "vasp"),
+        per: str | None = None,
+    ) -> list[Path]:
+        """Save ``result.json``, ``ground_states.csv``, ``hull.png`` and files for each state.
+
+        Files that an earlier call left in the folder are removed, unless they were edited since.
+        Nothing else is removed. A `Ranking` has ``orderings.csv`` for its table, and no picture.
+        A `NearHull` adds ``near.csv``, ``near.png`` and its own orderings to its hull's files.
+
+        Parameters
+        ----------
+        folder
+            It is made if it does not exist.
+        formats
+            Any of ``"cif"``, ``"vasp"`` (POSCAR), ``"atat"`` (str.out), ``"extxyz"``,
+            ``"pattern"`` (text) and ``"db"`` (one ASE database). A state without geometry or
+            without atoms is written as a pattern.
+        per
+            The unit of the picture, as in `table`. A formula unit given here also adds amounts
+            and energies per formula unit to the CSV files.
+
+        Returns
+        -------
+        list of Path
+            The files written, ``result.json`` first.
+        """
+        from ..output.folder import write
+
+        return write(self, folder, formats, per)
+
+    def __repr__(self) -> str:
+        from ..output.kinds import table
+
+        return str(table(self, brief=True))
+
+    def _repr_html_(self) -> str:
+        from ..output.kinds import table
+
+        return table(self, brief=True).html
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return through_json(self.as_dict())
+
+    @property
+    def _parts(self) -> Sequence[Result]:
+        """The results that hold its certificates."""
+        raise NotImplementedError
+
+    def _file(self) -> dict[str, Any]:
+        """The content of ``result.json``."""
+        return {key: value for key, value in self.as_dict().items() if not key.startswith("@")}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(MSONable):
+class Result(AnyResult):
     """States, and the evidence for them. Energies are in eV per active site.
 
     Attributes
@@ -50,7 +152,9 @@ class Result(MSONable):
     tiles
         Block configurations of the least energy that tile a patch, if no periodic state does.
     interrupted
-        Whether a signal ended the search.
+        Whether a signal or the callback ended the search.
+    exhausted
+        Whether it ended with nothing left to try.
     uncapped_states
         If `max_sites` hides a lower ordering that the search met, the hull that includes it.
     """
@@ -69,16 +173,7 @@ class Result(MSONable):
     search_state: Any = field(default=None, compare=False)
     uncapped_states: tuple[Ordering, ...] = field(default=(), kw_only=True)
     complete_up_to: int = field(default=0, kw_only=True)
-
-    @property
-    def proven(self) -> bool:
-        """Whether checked certificates put `gap` within the tolerance."""
-        return self.verdict.overall.proven
-
-    @property
-    def gap(self) -> float:
-        """How far below this result any ordering can lie; infinite if there is no bound."""
-        return self.verdict.overall.gap
+    exhausted: bool = field(default=False, kw_only=True)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -116,73 +211,11 @@ class Result(MSONable):
 
         return to_entries(self)
 
-    def table(self, *, per: str | None = None) -> str:
-        """The states and the summary, as `print` shows them. Jupyter draws it as a table.
-
-        Parameters
-        ----------
-        per
-            A formula unit such as ``"NiO2"``, or ``"site"`` for an active site. The default is the
-            framework's formula unit if there is a plain one.
-        """
-        from ..output.display import Table
-
-        return Table.of(self, shown_unit(self._geometry.space, per))
-
-    def summary(self, *, per: str | None = None) -> str:
-        """What was found and what is proven, in one paragraph. `per` is as in `table`."""
-        from ..output.summary import summary
-
-        return summary(self, shown_unit(self._geometry.space, per))
-
-    def write(
-        self,
-        folder: str | PathLike[str],
-        *,
-        formats: str | Sequence[str] = ("cif", "vasp"),
-        per: str | None = None,
-    ) -> list[Path]:
-        """Save ``result.json``, ``ground_states.csv``, ``hull.png`` and files for each state.
-
-        Files that an earlier call left in the folder are removed, unless they were edited since.
-        Nothing else is removed. A `Ranking` has ``orderings.csv`` for its table, and no picture.
-
-        Parameters
-        ----------
-        folder
-            It is made if it does not exist.
-        formats
-            Any of ``"cif"``, ``"vasp"`` (POSCAR), ``"atat"`` (str.out), ``"extxyz"``,
-            ``"pattern"`` (text) and ``"db"`` (one ASE database). A state without geometry or
-            without atoms is written as a pattern.
-        per
-            The unit of the picture, as in `table`. A formula unit given here also adds amounts
-            and energies per formula unit to the CSV files.
-
-        Returns
-        -------
-        list of Path
-            The files written, ``result.json`` first.
-        """
-        from ..output.folder import write
-
-        return write(self, folder, formats, per)
-
     def plot_convergence(self, ax: Axes | None = None, *, per: str | None = None) -> Axes:
         """Draw the upper and the lower bound against time. `per` is as in `table`."""
         from ..output.plots.convergence import plot_convergence
 
         return plot_convergence(self, ax, shown_unit(self._geometry.space, per))
-
-    def __repr__(self) -> str:
-        from ..output.display import as_text
-
-        return as_text(self, shown_unit(self._geometry.space, None))
-
-    def _repr_html_(self) -> str:
-        from ..output.display import as_html
-
-        return as_html(self, shown_unit(self._geometry.space, None))
 
     def as_dict(self) -> dict[str, Any]:
         """The content of ``result.json``, with the two keys that monty needs."""
@@ -210,6 +243,10 @@ class Result(MSONable):
         state = self.search_state
         return state if state is None or isinstance(state, dict) else state.as_dict()
 
+    @property
+    def _parts(self) -> Sequence[Result]:
+        return (self,)
+
     @cached_property
     def _geometry(self) -> Geometry:
         return Geometry(
@@ -225,6 +262,19 @@ class Result(MSONable):
         return {}
 
 
-def geometry_of(result: Result) -> Geometry:
-    """A result's geometry, for the rest of the package. It is no part of the public interface."""
-    return result._geometry
+# The next three are for the rest of the package, and no part of the public interface.
+
+
+def parts_of(result: AnyResult) -> Sequence[Result]:
+    """The result itself, or the hulls that it is made of."""
+    return result._parts
+
+
+def geometry_of(result: AnyResult) -> Geometry:
+    """The geometry of a result, or of its first hull."""
+    return result._parts[0]._geometry
+
+
+def file_of(result: AnyResult) -> dict[str, Any]:
+    """The content of a result's ``result.json``."""
+    return result._file()

@@ -7,20 +7,24 @@ import random
 import time
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from numbers import Real
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from ..adapters.parsing.text import read_json
 from ..budget import Budget, OutOfTime, available_cores
+from ..checks import check_arguments
 from ..exceptions import InputError, VerificationError
+from ..model.correlations import rounding_noise
 from ..model.work import TooMuchWork, limited
 from ..proof.check import Checked, check, ewald_allowance
 from ..proof.exact import Mapper
 from ..proof.verdict import Gap, Verdict, judge
 from .ensemble import Ensemble
-from .file import decode, listing, result_path
-from .result import Result
+from .file import listing, read, result_path
+from .near_hull import NearHull
+from .result import AnyResult, Result, geometry_of, parts_of
 
 TIME_LIMIT = 3600.0
 
@@ -35,9 +39,7 @@ _RELEASED_ALLOWANCE = 1e-9  # eV times the Ewald factor: the least that release 
 _MOST_EXTRA_SLACK = 1e-8  # eV; a hundredth of the usual tolerance
 
 
-def verify(
-    result: Result | Ensemble | str | PathLike[str], *, time_limit: float = TIME_LIMIT
-) -> bool:
+def verify(result: AnyResult | str | PathLike[str], *, time_limit: float = TIME_LIMIT) -> bool:
     """Check a result's certificates in exact arithmetic, and compare its claims with them.
 
     A result with an open gap passes too, if the gap it states is true.
@@ -46,7 +48,8 @@ def verify(
     ----------
     result
         A result, its ``result.json``, or the folder that holds that. For an `Ensemble`, each
-        hull is checked in turn, with its own `time_limit`.
+        hull is checked in turn, with its own `time_limit`. Of a `NearHull`, it is the hull and
+        that each ordering belongs on the list, but not that the list is complete.
     time_limit
         Seconds. A result that would take longer is refused as soon as that is clear.
 
@@ -62,19 +65,23 @@ def verify(
     InputError
         If the file cannot be read as a result.
     """
-    if not (isinstance(time_limit, Real) and time_limit > 0):
-        raise InputError(f"time_limit is {time_limit!r}. Give a positive number of seconds.")
-    if isinstance(result, Ensemble):
-        return all(verify(hull, time_limit=time_limit) for hull in result.hulls)
-    source, listed = "The result", None
-    if not isinstance(result, Result):
+    check_arguments(time_limit=time_limit)
+    source = "The result"
+    listings: list[Any] = []
+    if isinstance(result, str | PathLike):
         source = str(result_path(result))
         data = read_json(source)
-        result, listed = decode(data, source), data["states"]
+        result = read(data, source)
+        listings = data["hulls"] if isinstance(result, Ensemble) else [data.get("hull", data)]
+    if not isinstance(result, AnyResult):
+        raise InputError(f"result is a {type(result).__name__}. Give a result, or its path.")
     try:
-        if listed is not None:
-            _compare_listing(listed, result)
-        _verify(result, Budget(time_limit, available_cores()), max(time_limit / TIME_LIMIT, 1))
+        for saved, part in zip(listings, parts_of(result), strict=False):
+            _compare_listing(saved["states"], part)
+        for part in parts_of(result):
+            _verify(part, Budget(time_limit, available_cores()), max(time_limit / TIME_LIMIT, 1))
+        if isinstance(result, NearHull):
+            _verify_near(result)
     except (OutOfTime, TooMuchWork):
         raise VerificationError(
             f"{source} is too large to check with a time_limit of {time_limit:g} s, so nothing in "
@@ -118,6 +125,16 @@ def _verify(result: Result, budget: Budget, allowance: float) -> None:
     for n in range(count):
         if result.certificates[n].blocks or result.certificates[n].tree:
             checked(n, scan)
+
+
+def _verify_near(near: NearHull) -> None:
+    geometry, model = geometry_of(near), near.hull.model
+    highest = near.window + 2 * rounding_noise([model])
+    for n, ordering in enumerate(near.orderings, start=1):
+        x = ordering.fractions(model.lattice)
+        excess = model.energy_of(ordering) - geometry.height(np.array(x, dtype=float))
+        if excess > highest or not all(c.holds(x) for c in geometry.space.constraints):
+            raise ValueError(f"ordering {n} of its list is outside the window")
 
 
 def _ewald_slack(result: Result) -> float:

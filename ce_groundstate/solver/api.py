@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from os import PathLike
@@ -11,21 +11,18 @@ from typing import Any
 
 from ..adapters.load import load
 from ..adapters.model import Model
+from ..checks import check_arguments
 from ..crystal.conservation import conserving
-from ..exceptions import InputError
 from ..model import request
 from ..model.question import Question
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
 from ..results.result import Result
-from .options import Options
+from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
 from .seeds import seed_orderings
 
-TIME_LIMIT = 300.0
-TOLERANCE = 1e-6
 _ORDERINGS = 5  # listed by default at a composition
-MOST_ORDERINGS = 1000  # each is compared with all the others
 
 
 def find_hull(
@@ -44,6 +41,7 @@ def find_hull(
     resume: Result | str | PathLike[str] | None = None,
     engine: str = "scan",
     progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> Hull:
     """Find the ground states at every composition, and prove them or bound the gap.
 
@@ -90,6 +88,9 @@ def find_hull(
         is far slower.
     progress
         Whether to show a progress bar. By default, in a terminal or a notebook.
+    callback
+        It is called a few times a second with an object that has `seconds`, `gap`,
+        `exhaustive_up_to` and `activity`. If it returns True, the search ends as if interrupted.
 
     Returns
     -------
@@ -103,9 +104,7 @@ def find_hull(
     (True, [1, 9, 7])
     """
     model = load(model)
-    options = Options(
-        time_limit, max_sites, tolerance, workers, executor, checkpoint, resume, engine, progress
-    )
+    options = Options.among(locals())
     question = Question(
         request.constraints_of(model, constraints, charge_neutral), tolerance=tolerance
     )
@@ -133,6 +132,7 @@ def find_ground_state(
     resume: Result | str | PathLike[str] | None = None,
     engine: str = "scan",
     progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> GroundState:
     """Minimise E - sum(mu x), and prove the minimum or bound the gap.
 
@@ -170,9 +170,8 @@ def find_ground_state(
     """
     model = load(model)
     lattice = model.lattice
-    options = Options(
-        time_limit, max_sites, tolerance, workers, executor, checkpoint, resume, engine, progress
-    )
+    options = Options.among(locals())
+    check_arguments(orderings=orderings)
     if orderings and supercell is not None and orderings != 1:
         warnings.warn(
             "With a supercell, only its lowest ordering is listed. `order` lists more.",
@@ -180,10 +179,6 @@ def find_ground_state(
         )
     if orderings is None:
         orderings = _ORDERINGS if composition else 0
-    if not isinstance(orderings, int) or not 0 <= orderings <= MOST_ORDERINGS:
-        raise InputError(
-            f"orderings is {orderings!r}. Give a whole number from 0 to {MOST_ORDERINGS}."
-        )
     cell = None if supercell is None else request.supercell_of(lattice, supercell)
     question = Question(
         request.constraints_of(model, constraints, charge_neutral)

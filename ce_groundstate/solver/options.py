@@ -2,34 +2,64 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from numbers import Integral, Real
+from dataclasses import dataclass, fields
 from os import PathLike
 from os.path import expanduser
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from ..checks import check_arguments
 from ..exceptions import InputError
 from ..model.ordering import Ordering
-from ..results.result import Result
+from ..results.result import AnyResult
 from .runtime.checkpoint import Checkpoint
 
+TIME_LIMIT = 300.0
+TOLERANCE = 1e-6
 
-@dataclass(frozen=True)
+
+class Progress(NamedTuple):
+    """What a `callback` is told. No certificate has confirmed these numbers yet.
+
+    Attributes
+    ----------
+    gap
+        The largest gap so far, in eV per active site. It is infinite until there is a bound.
+    exhaustive_up_to
+        As in a result.
+    activity
+        The text of the progress bar.
+    """
+
+    seconds: float
+    gap: float
+    exhaustive_up_to: int
+    activity: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The options that `find_hull` describes."""
 
-    time_limit: float
-    max_sites: int | None
-    tolerance: float
-    workers: int | None
-    executor: Executor | None
-    checkpoint: str | PathLike[str] | None
-    resume: Result | Checkpoint | str | PathLike[str] | None
-    engine: str
-    progress: bool | None
+    time_limit: float = TIME_LIMIT
+    max_sites: int | None = None
+    tolerance: float = TOLERANCE
+    workers: int | None = None
+    executor: Executor | None = None
+    checkpoint: str | PathLike[str] | None = None
+    resume: AnyResult | Checkpoint | str | PathLike[str] | None = None
+    engine: str = "scan"
+    progress: bool | None = None
+    callback: Callable[[Progress], Any] | None = None
     seeds: tuple[Ordering, ...] = ()
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """Those of a public function's ``locals()`` that are options. Seeds are mapped later."""
+        names = {field.name for field in fields(cls)} - {"seeds"}
+        return cls(**{name: value for name, value in arguments.items() if name in names})
 
     @property
     def checkpoint_path(self) -> Path | None:
@@ -37,14 +67,10 @@ class Options:
         return None if self.checkpoint is None else Path(expanduser(self.checkpoint))
 
     def __post_init__(self) -> None:
-        for name in ("max_sites", "workers"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
-                raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
-        if not (isinstance(self.time_limit, Real) and self.time_limit >= 0):
-            raise InputError(f"time_limit is {self.time_limit!r}. Give a number of seconds.")
-        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < math.inf):
-            raise InputError(f"tolerance is {self.tolerance!r}. Give a positive number of eV.")
+        numbers = ("time_limit", "max_sites", "tolerance", "workers")
+        check_arguments(**{name: getattr(self, name) for name in numbers})
+        if not (self.callback is None or callable(self.callback)):
+            raise InputError(f"callback is {self.callback!r}. Give a function of one argument.")
         if self.engine not in ("scan", "maxsat"):
             raise InputError(f"engine is {self.engine!r}. Use 'scan' or 'maxsat'.")
         if not (self.executor is None or isinstance(self.executor, Executor)):
@@ -54,7 +80,7 @@ class Options:
             )
         if not isinstance(self.checkpoint, str | PathLike | None) or self.checkpoint == "":
             raise InputError(f"checkpoint is {self.checkpoint!r}. Give the path of a file.")
-        if not isinstance(self.resume, Result | Checkpoint | str | PathLike | None):
+        if not isinstance(self.resume, AnyResult | Checkpoint | str | PathLike | None):
             raise InputError(
                 f"resume is a {type(self.resume).__name__}. Give an earlier result, or the path "
                 "of a result or a checkpoint."

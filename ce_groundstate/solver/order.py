@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from numbers import Integral, Real
 from os import PathLike, fsdecode
 from typing import Any
 
@@ -21,16 +20,16 @@ from ..adapters.load import load
 from ..adapters.model import Model
 from ..adapters.structures.cif import NOTES
 from ..adapters.structures.load import load_structure
+from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import read_host
 from ..exceptions import InputError
 from ..model import request
 from ..model.lattice import as_matrix
 from ..model.ordering import cell_count
 from ..model.question import Question
-from ..results.ranking import Ranking
+from ..results.ground_state import Ranking
 from ..results.result import Result
-from .api import MOST_ORDERINGS, TIME_LIMIT, TOLERANCE
-from .options import Options
+from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
 
 SYMPREC = 1e-3
@@ -56,6 +55,7 @@ def order(
     checkpoint: str | PathLike[str] | None = None,
     resume: Result | str | PathLike[str] | None = None,
     progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> Ranking:
     """List the lowest orderings of a disordered crystal, and prove the list or bound its gap.
 
@@ -96,12 +96,8 @@ def order(
     >>> result.proven, [state.space_group for state in result.orderings][0]
     (True, 'Fm-3m')
     """
-    options = Options(
-        time_limit, max_sites, tolerance, workers, executor, checkpoint, resume, "scan", progress
-    )
-    for name, value in (("min_distance", min_distance or 0), ("symprec", symprec)):
-        if not (isinstance(value, Real) and 0 <= value < 10):
-            raise InputError(f"{name} is {value!r}. Give a length in angstrom, or 0.")
+    options = Options.among(locals())
+    check_arguments(min_distance=min_distance, symprec=symprec)
     if model is not None and charges:
         raise InputError("A fit has its own charges. Give model= or charges=, and not both.")
     fit = None if model is None else load(model)
@@ -134,7 +130,7 @@ def order(
             min_distance = min_distance or 0
         return rank(problem, supercell, count, min_distance, options, notes, fit is None)
     except InputError as error:
-        raise InputError(f"{source}{error}") from None
+        raise InputError(f"{source}{error}", parameter=error.parameter) from None
 
 
 def check_structure(structure: object) -> None:
@@ -161,8 +157,9 @@ def rank(
 
     If not `neutral`, the counts are made so only if some composition of the model is.
     """
-    if not isinstance(count, Integral) or not 1 <= count <= MOST_ORDERINGS:
-        raise InputError(f"count is {count!r}. Give a whole number from 1 to {MOST_ORDERINGS}.")
+    check_arguments(count=count)
+    if count > MOST_ORDERINGS:
+        raise InputError(f"count is {count}. Give at most {MOST_ORDERINGS}.", parameter="count")
     lattice = problem.model.lattice
     cell = vectors = None
     if supercell is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -64,7 +65,7 @@ class Search:
                 f"{model.lattice.size} active sites. Raise it to at least that."
             )
         self._earlier = read_earlier(model, options.resume, options.checkpoint_path)
-        self._session = Session(options, self.checkpoint)
+        self._session = Session(options, self.checkpoint, self._measure)
         self._start = Checkpoint(model, question, options.max_sites, options.seeds)
         self._end_bounds: list[Checked] = []
         self._scheduler: Scheduler | None = None
@@ -118,7 +119,8 @@ class Search:
         best = BestOrderings(self.model, self.question) if self.question.supercell else None
         with self._running():
             if best:
-                best.quench()
+                with self._session.within_memory():
+                    best.quench()
                 bounds = self._solve_supercell(best)
                 orderings = best.orderings
             else:
@@ -141,7 +143,8 @@ class Search:
         large = singles.fewest_cells * model.lattice.size > _SMALL_CELL
         seconds = _ANNEALING_SHARE * budget.remaining if large else 0
         part = budget.part(seconds, budget.workers)
-        singles.take(anneal_shapes(model, question, singles.fewest_cells, part))
+        with session.within_memory():
+            singles.take(anneal_shapes(model, question, singles.fewest_cells, part))
         part = budget.part(_LATTICE_SHARE * budget.remaining)
         scheduler = self._search_lattice(part, singles.orderings)
         bounds = scheduler.certified.bounds
@@ -155,8 +158,9 @@ class Search:
         session = self._session
         budget = session.budget.part(seconds_for_ends(self.options.time_limit))
         report = partial(session.report, "minimising the end members")
-        orderings, self._end_bounds = minimise_ends(self._start, session.workers, budget, report)
-        self._start = self._start.adding(orderings, self._end_bounds)
+        with session.within_memory():
+            found, self._end_bounds = minimise_ends(self._start, session.workers, budget, report)
+            self._start = self._start.adding(found, self._end_bounds)
 
     def checkpoint(self) -> Checkpoint:
         """Everything found so far."""
@@ -166,6 +170,11 @@ class Search:
         if self._supercell:
             state = state.adding(self._supercell.best.orderings, self._supercell.own_bounds)
         return replace(state.adding(bounds=self._end_bounds), question=self.question)
+
+    def _measure(self) -> tuple[float, int]:
+        scheduler, cell = self._scheduler, self._supercell
+        gap = scheduler.history[-1][-1] if scheduler else math.inf
+        return cell.gap if cell else gap, scheduler.cells.exhaustive_up_to if scheduler else 0
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -193,7 +202,8 @@ class Search:
             gaps = [task.gap for task in scheduler.tasks]
             self._session.report(gap_text(gaps, self.question.tolerance))
 
-        scheduler.run(report)
+        with self._session.within_memory():
+            scheduler.run(report)
         return scheduler
 
     def _judged(
@@ -223,16 +233,23 @@ class Search:
         outcome = "proven" if verdict.overall.proven else "not proven"
         gap = gap_text([verdict.overall.gap], self.question.tolerance)
         _log.info("The search has ended: %s, %s", gap, outcome)
-        fields = {
+        fields: dict[str, Any] = {
             "model": self.model,
             "question": self.question,
             "state_orderings": tuple(orderings),
             "certificates": tuple(bound.certificate for bound in bounds),
             "verdict": verdict,
             "interrupted": self._session.budget.cancelled,
+            "exhausted": False,
             "search_state": self.checkpoint(),
         }
         scheduler = self._scheduler
+        if self._supercell:
+            fields["exhausted"] = self._session.budget.remaining > 0
+        elif scheduler:
+            fields["exhausted"] = scheduler.exhausted and (
+                not self._singles or self._singles.finished
+            )
         if scheduler is not None:
             fields |= {
                 "end_members": tuple(scheduler.frontier.end_members),
@@ -244,7 +261,7 @@ class Search:
         if not verdict.overall.proven and self._supercell and self._supercell.is_solved:
             notes = ("The gap is the checker's allowance for rounding in this cell.",)
         elif not verdict.overall.proven:
-            notes = explain(self.question, scheduler)
+            notes = explain(self.question, scheduler, fields["exhausted"])
             fields["tiles"] = open_tiles(scheduler)
         if self._singles:
             fields["complete_up_to"] = self._singles.complete_up_to
@@ -254,6 +271,9 @@ class Search:
                     "A longer time_limit may lower it.",
                 )
         remarks = conservation_notes(self.model, self.question)
-        if remarks and not (notes or verdict.overall.proven or fields["interrupted"]):
+        if remarks and not (notes or verdict.overall.proven or fields["exhausted"]):
             notes = ("A longer time_limit may close that gap.",)
+        if self._session.out_of_memory:  # more time is no remedy then
+            notes = ("The memory ran out, which ended the search.",)
+        fields["exhausted"] &= not (verdict.overall.proven or fields["interrupted"])
         return fields | {"notes": (*notes, *remarks)}

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from ..minimize.polynomial import Polynomial, first_variables
 from ..model.basis import by_variable, product_shares
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
+from ..model.kernel import compiled
 from ..model.lattice import Matrix
 from ..model.ordering import cell_count
 
@@ -59,7 +59,7 @@ def _with_coulomb(polynomial: Polynomial, model: Hamiltonian, supercell: Matrix)
     )
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _cell_index(supercell: np.ndarray, i: int, j: int, k: int) -> int:
     times = k // supercell[2, 2]
     j -= times * supercell[2, 1]
@@ -68,7 +68,7 @@ def _cell_index(supercell: np.ndarray, i: int, j: int, k: int) -> int:
     return (i * supercell[1, 1] + j % supercell[1, 1]) * supercell[2, 2] + k % supercell[2, 2]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _fold(
     factors: np.ndarray,
     coefficients: np.ndarray,

@@ -16,9 +16,9 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from numba import njit
 
 from ..model.hamiltonian import Hamiltonian
+from ..model.kernel import compiled
 
 
 @lru_cache(maxsize=256)
@@ -47,7 +47,7 @@ def supercells(model: Hamiltonian, cells: int, stacked: bool = False) -> np.ndar
     return candidates[_first_of_class(candidates, rotations)]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _first_of_class(forms: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """Which forms no rotation turns into a lexicographically smaller one."""
     first = np.ones(len(forms), dtype=np.bool_)
@@ -69,7 +69,7 @@ def _first_of_class(forms: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     return first
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _make_hermite(m: np.ndarray) -> None:
     """`hermite_normal_form` of three rows, in place."""
     for column in range(2, -1, -1):

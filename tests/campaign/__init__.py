@@ -100,7 +100,7 @@ def rank(case, model, generator, options):
         request.supercell_of(model.lattice, shape),
         ranked=int(2 + choose(6)),
     )
-    settings = Options(options["time_limit"], None, TOLERANCE, 1, None, None, None, "scan", False)
+    settings = Options(time_limit=options["time_limit"], workers=1, progress=False)
     return cg.Ranking(**Search(model, question, settings).ranking(lambda _: True))
 
 

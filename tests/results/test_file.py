@@ -20,6 +20,7 @@ def test_a_sample_loads_whole(kind):
     assert isinstance(result, cg.Hull if kind == "hull" else cg.GroundState)
     assert result.proven == (kind != "ewald")
     added = {"version": result_file.VERSION, "uncapped_states": [], "complete_up_to": 0}
+    added["exhausted"] = False
     assert json.loads(encoding.dumps(result_file.encode(result))) == sample(kind) | added
 
 

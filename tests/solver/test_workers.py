@@ -3,7 +3,6 @@
 import multiprocessing
 import operator
 import os
-import pickle
 import signal
 import subprocess
 import sys
@@ -16,11 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ce_groundstate as cg
-from ce_groundstate import budget
-from ce_groundstate.budget import Budget, OutOfTime, succeeded
-from ce_groundstate.minimize import scan_kernel
+from ce_groundstate.budget import Budget, OutOfTime
 from ce_groundstate.solver.runtime import workers
-from ce_groundstate.solver.supercell.strategy import SupercellStrategy
 from tests.models import shell_model
 from tests.solver.long_runs import (
     ENVIRONMENT,
@@ -51,7 +47,7 @@ class Watched(Executor):
 
     @property
     def answered(self):
-        return sum(map(succeeded, self.futures))
+        return sum(map(workers.succeeded, self.futures))
 
 
 class Silent(Executor):
@@ -99,21 +95,6 @@ def test_a_process_pool_and_then_one_that_breaks():
 def test_dask(client):
     assert_same_hull(small_staircase(), executor=(executor := Watched(client.get_executor())))
     assert executor.answered > 5
-
-
-@pytest.mark.slow
-def test_a_supercell_is_shared_by_subtree(client, monkeypatch):
-    monkeypatch.setattr(budget, "_BATCH_SECONDS", 0.01)
-    monkeypatch.setattr(budget, "_BATCH_WAIT", 60.0)
-    # Only a scan is shared with an executor, and branch and bound would get there first.
-    monkeypatch.setattr(SupercellStrategy, "_converge", SupercellStrategy._prove_by_scan)
-    question = {"supercell": [5, 7, 1], "composition": {"Au": "2/5"}, "time_limit": 60}
-    alone = cg.find_ground_state(staircase(), workers=1, **question)
-    executor = Watched(client.get_executor())
-    shared = cg.find_ground_state(staircase(), workers=2, executor=executor, **question)
-    assert shared.proven and shared.certificates[0].supercell
-    assert shared.energy == pytest.approx(alone.energy, abs=1e-12)
-    assert executor.answered > 2
 
 
 @pytest.mark.slow
@@ -215,19 +196,10 @@ def test_a_client_is_not_an_executor():
         cg.find_hull(staircase(), executor="client")
 
 
-@pytest.mark.parametrize("kind", ["threads", "executor", "silent", "closed"])
-def test_map_gives_every_answer_in_order(kind, monkeypatch):
-    monkeypatch.setattr(budget, "_BATCH_SECONDS", 1e-4)
-    monkeypatch.setattr(budget, "_BATCH_WAIT", 0.1)
-    with ThreadPoolExecutor(2) as pool:
-        if kind == "closed":
-            pool.shutdown()
-        shared = Budget(30, 2, {"threads": None, "silent": Silent()}.get(kind, pool))
-        assert list(shared.map(operator.neg, range(2000))) == [-n for n in range(2000)]
-        shared.cancel()
-        with pytest.raises(OutOfTime):
-            list(shared.map(operator.neg, range(2000)))
-
-
-def test_a_kernel_travels_by_name():
-    assert len(pickle.dumps(budget._by_name(partial(scan_kernel.run_scan, 1)))) < 300
+@pytest.mark.parametrize("threads", [1, 2])
+def test_map_gives_every_answer_in_order(threads):
+    shared = Budget(30, threads)
+    assert list(shared.map(operator.neg, range(2000))) == [-n for n in range(2000)]
+    shared.cancel()
+    with pytest.raises(OutOfTime):
+        list(shared.map(operator.neg, range(2000)))

@@ -15,11 +15,11 @@ from functools import lru_cache
 from math import comb
 
 import numpy as np
-from numba import njit
 
 from ...budget import Budget
 from ...model.factors import mean_squares
 from ...model.hamiltonian import Hamiltonian
+from ...model.kernel import compiled
 from ..orbits import keys_of_terms
 from .block import WorkingBlock
 
@@ -95,7 +95,7 @@ def _candidates(model: Hamiltonian, sites: bytes) -> tuple[np.ndarray, ...]:
     return terms[several], counts[several], orbit, keys
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _groups(
     following: np.ndarray, codes: np.ndarray, order: int, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +135,7 @@ def _groups(
     return terms[:found].copy(), counts[:found].copy()
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _averages(terms: np.ndarray, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The sum over columns c of shares[c] * prod(values[term, c]), for terms in sorted order."""
     one = len(values) - 1

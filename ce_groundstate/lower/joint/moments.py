@@ -15,12 +15,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ...model.basis import product_shares
 from ...model.factors import mean_squares, pack
 from ...model.hamiltonian import Hamiltonian
+from ...model.kernel import compiled
 from ..orbits import keys_of_terms, move_variables, multiply_out, stabiliser, variables_of
 from .functions import PRECISION, orthonormal_functions
 from .representations import representations
@@ -200,7 +200,7 @@ def _sector(matrices: np.ndarray, keeps: np.ndarray, weights: np.ndarray) -> _Se
     return _Sector(owners.astype(np.uint32), columns, copies)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     out = np.empty(len(indices), dtype=values.dtype)
     for n in range(len(indices)):
@@ -208,7 +208,7 @@ def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def add_at(indices: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
     """The sum of the values with each index."""
     sums = np.zeros(length, dtype=values.dtype)
@@ -217,7 +217,7 @@ def add_at(indices: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
     return sums
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _contract(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     """out[i, j] = the sum of columns[k, i] sums[k d + m, owners[i], owners[j]] columns[m, j]."""
     d, row = len(columns), np.empty(sums.shape[2], dtype=sums.dtype)
@@ -234,7 +234,7 @@ def _contract(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, out: np
                 target[j] += right[j] * row[owners[j]]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _expand(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, matrix: np.ndarray) -> None:
     """Add the transpose of `_contract` to the sums."""
     d, row = len(columns), np.empty(sums.shape[2], dtype=sums.dtype)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
@@ -16,8 +16,7 @@ from ...model import request
 from ...model.lattice import Lattice
 from ...model.question import Question
 from ...results.ensemble import Ensemble
-from ..api import TIME_LIMIT, TOLERANCE
-from ..options import Options
+from ..options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import EnsembleSearch
 
 _PARTS_OF_A_LATTICE = {
@@ -43,6 +42,7 @@ def find_hulls(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    callback: Callable[[Progress], Any] | None = None,
 ) -> Ensemble:
     """Find the hulls of many fits, and how often each ordering is a ground state.
 
@@ -69,9 +69,7 @@ def find_hulls(
     >>> [row.probability for row in ensemble.states if row.state.formula == "Cu3Au"]
     [0.5, 0.5]
     """
-    options = Options(
-        time_limit, max_sites, tolerance, workers, executor, None, None, "scan", progress
-    )
+    options = Options.among(locals())
     loaded = _loaded(models)
     asked = request.constraints_of(loaded[0], constraints, charge_neutral)
     question = conserving(loaded[0].lattice, Question(asked, tolerance=tolerance), conserve)

@@ -98,14 +98,14 @@ class EnsembleSearch:
             self._tasks.append(_FitTask(state, aim=_FIRST_AIM * model.scale))
         self._leader = int(fits.distances(fits.coefficients.mean(axis=0)).argmin())
         self._tabu_place = _UNSEARCHED
-        self._session = Session(options, lambda: self._tasks[self._leader].state)
+        self._session = Session(options, lambda: self._tasks[self._leader].state, self._measure)
 
     def ensemble(self) -> Ensemble:
         """Search, and have the checker judge each fit's hull."""
         warm_up()
         # This also refuses a question that cannot be asked, before any work is done.
         first_use = self._time_a_check()
-        with self._session.running():
+        with self._session.running(), self._session.within_memory():
             self._lead()
             self._take_turns(check_seconds=first_use + self._time_a_check())
             self._minimise_ends()
@@ -126,7 +126,7 @@ class EnsembleSearch:
         start = time.monotonic()
         budget = self._session.budget.part(seconds)
         scheduler = Scheduler(self._start(self._leader), "scan", self._session.workers, budget)
-        self._record(self._leader, run(scheduler, budget, self._report), time.monotonic() - start)
+        self._record(self._leader, run(scheduler, self._report), time.monotonic() - start)
 
     def _take_turns(self, check_seconds: float) -> None:
         """Keep the workers busy until every fit is finished, or only the final checks have time."""
@@ -216,6 +216,10 @@ class EnsembleSearch:
         self._pool.offer(turn.orderings)
         _log.info("Fit %d has a gap of %.3f meV/site after %.1f s", n, 1e3 * task.gap, task.seconds)
 
+    def _measure(self) -> tuple[float, int]:
+        cells = min(task.state.searched[0][1] for task in self._tasks)
+        return max(task.gap for task in self._tasks), cells * self._fits.lattice.size
+
     def _report(self) -> None:
         gaps = [task.gap for task in self._tasks if task.history]
         closed = sum(gap <= self._question.tolerance for gap in gaps)
@@ -229,7 +233,14 @@ class EnsembleSearch:
         task = self._tasks[n]
         start = self._start(n)
         options = replace(
-            self._options, time_limit=0, workers=1, executor=None, resume=start, progress=False
+            self._options,
+            time_limit=0,
+            workers=1,
+            executor=None,
+            resume=start,
+            progress=False,
+            callback=None,
         )
         hull = Search(self._models[n], self._question, options).hull()
-        return replace(hull, history=(*task.history, (task.seconds, *hull.history[-1][1:])))
+        history = (*task.history, (task.seconds, *hull.history[-1][1:]))
+        return replace(hull, history=history, exhausted=task.finished and not hull.proven)

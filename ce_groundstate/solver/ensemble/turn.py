@@ -66,14 +66,11 @@ def take_turn(model: Hamiltonian, start: Checkpoint, plan: Plan, budget: Budget)
     """Search on one core."""
     budget = budget.part(plan.seconds)
     scheduler = _TurnScheduler(replace(start, model=model), plan, budget)
-    return run(scheduler, budget, lambda: None, plan.aim)
+    return run(scheduler, lambda: None, plan.aim)
 
 
-def run(scheduler: Scheduler, budget: Budget, report: Callable[[], None], aim: float = 0) -> Turn:
+def run(scheduler: Scheduler, report: Callable[[], None], aim: float = 0) -> Turn:
     """Let a scheduler spend its budget."""
-    seconds = budget.remaining
     scheduler.run(report)
-    # A search that still has work also stops a little early, to leave time for its final check.
-    ended_early = budget.remaining > seconds / 2
-    exhausted = ended_early and any(task.gap > aim for task in scheduler.tasks.open)
+    exhausted = scheduler.exhausted and any(task.gap > aim for task in scheduler.tasks.open)
     return Turn(scheduler.checkpoint(), scheduler.frontier.orderings, scheduler.history, exhausted)

@@ -16,14 +16,12 @@ def open_tiles(scheduler: Scheduler | None) -> Tiles | None:
     return next((task.tiles for task in tasks if task.tiles and not task.barrier), None)
 
 
-def explain(question: Question, scheduler: Scheduler | None) -> tuple[str, ...]:
+def explain(question: Question, scheduler: Scheduler | None, exhausted: bool) -> tuple[str, ...]:
     """The reasons that are known. More time is the remedy for a gap that has none."""
     notes = []
     if question.supercell is not None:
-        notes.append(
-            "The supercell was not solved exactly in this time. A longer time_limit or a smaller "
-            "cell may close the gap."
-        )
+        remedy = "A smaller cell" if exhausted else "A longer time_limit or a smaller cell"
+        notes.append(f"The supercell was not solved exactly. {remedy} may close the gap.")
     if scheduler is None or question.supercell is not None:
         return tuple(notes)
     tasks = scheduler.tasks.open
@@ -44,9 +42,10 @@ def explain(question: Question, scheduler: Scheduler | None) -> tuple[str, ...]:
         )
     if rest_may_close and not scheduler.frontier.saturated:
         helpful = advice(scheduler)
-        if not notes and (helpful or scheduler.frontier.max_sites):
-            more = " or a larger max_sites" if scheduler.frontier.max_sites else ""
-            notes.append(f"A longer time_limit{more} may close that gap.")
+        remedies = [] if exhausted else ["longer time_limit"]
+        remedies += ["larger max_sites"] if scheduler.frontier.max_sites else []
+        if remedies and not notes and (helpful or scheduler.frontier.max_sites):
+            notes.append(f"A {' or a '.join(remedies)} may close that gap.")
         notes += helpful
     return tuple(notes)
 

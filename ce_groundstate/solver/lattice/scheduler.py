@@ -68,8 +68,6 @@ _MOST_HISTORY = 2000  # rows; beyond that, every other one is dropped
 class Scheduler:
     """Spends a budget on the facets with the largest gaps, and on cells that may close them.
 
-    The sequence of jobs does not depend on the time limit, which only cuts it short.
-
     Parameters
     ----------
     start
@@ -83,6 +81,8 @@ class Scheduler:
         The work on each of them.
     history
         Rows (seconds, upper bound, lower bound, gap).
+    exhausted
+        Whether `run` ended before its time was up.
     """
 
     def __init__(self, start: Checkpoint, engine: str, workers: Workers, budget: Budget) -> None:
@@ -100,6 +100,7 @@ class Scheduler:
         self.cells = CellSearch(self.frontier, engine, start.searched)
         self.tasks = FacetTasks(self.frontier)
         self.history: list[tuple[float, float, float, float]] = []
+        self.exhausted = False
         self._methods = dict(METHODS)
         self._bounded = has_lower_bound(self.model, self.question)
         self._clouds = Clouds(self.model, self.question)
@@ -171,6 +172,7 @@ class Scheduler:
                     break
                 workers.collect(min(_POLL_SECONDS, budget.remaining))
                 report()
+            self.exhausted = budget.remaining > self._final_check_seconds()
             if not budget.remaining:
                 end = time.monotonic() + GRACE_SECONDS
                 while self.tasks.open and workers.running and time.monotonic() < end:

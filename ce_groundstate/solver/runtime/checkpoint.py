@@ -103,9 +103,7 @@ class Checkpoint:
         """The checkpoint that `write` saved."""
         with encoding.decoding(data, FORMAT, VERSION, source):
             model = read_model_file(data["model"], source)
-            orderings = tuple(map(encoding.decode_ordering, data["orderings"]))
-            for ordering in orderings:
-                ordering.validate(model.lattice)
+            orderings = encoding.decode_orderings(data["orderings"], model.lattice)
             question = encoding.decode_question(data["question"], len(model.lattice.names))
             certificates = tuple(map(encoding.decode_certificate, data["certificates"]))
             saved = cls(model, question, None, orderings, certificates)

@@ -19,9 +19,7 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
-from ...results.ground_state import GroundState
-from ...results.hull import Hull
-from ...results.result import Result
+from ...results.result import AnyResult, Result, parts_of
 from ...results.verification import verify
 from ..checking import checked_bound
 from ..lattice.finite_range import has_lower_bound, same_energies
@@ -56,13 +54,13 @@ class Rerun(PathLike[str]):
         """What there is to go on from. Raises `AlreadyProven` if there is nothing left to do."""
         for path in self.results:
             try:
-                result = file.load_result(path)
+                result = file.decode(read_json(path), str(path))
             except InputError:
                 continue
             if (result.model, result.question) != (start.model, start.question):
                 continue
-            listed = isinstance(result, GroundState) and result.single_orderings
-            cut_short = result.interrupted and listed  # a list that the proof does not cover
+            # No proof covers a list of single orderings.
+            cut_short = result.interrupted and bool(getattr(result, "single_orderings", ()))
             if path == self.finished and result.proven and not cut_short:
                 with suppress(VerificationError):
                     verify(path, time_limit=_VERIFY_SECONDS)
@@ -79,7 +77,7 @@ class AlreadyProven(Exception):
 
 def read_earlier(
     model: Hamiltonian,
-    resume: Result | Checkpoint | str | PathLike[str] | None,
+    resume: AnyResult | Checkpoint | str | PathLike[str] | None,
     checkpoint: Path | None,
 ) -> list[Checkpoint | Rerun]:
     """What there is to go on from."""
@@ -91,8 +89,8 @@ def read_earlier(
     found = {}
     if isinstance(resume, Checkpoint):
         found["The search to resume"] = resume
-    elif isinstance(resume, Result):
-        found["The result to resume"] = _left_by(resume)
+    elif isinstance(resume, AnyResult):
+        found["The result to resume"] = _left_by(parts_of(resume)[0])
     elif resume is not None:
         name = str(file.result_path(expanduser(resume)))
         data = read_json(name)
@@ -129,9 +127,8 @@ def _left_by(result: Result) -> Checkpoint:
         return replace(saved, certificates=result.certificates)
     if result.search_state is not None:
         return result.search_state
-    singles = result.single_orderings if isinstance(result, GroundState) else ()
-    singles += result.valence_states if isinstance(result, Hull) else ()
-    orderings = (*result.state_orderings, *result.end_members, *result.uncapped_states, *singles)
+    orderings = (*result.state_orderings, *result.end_members, *result.uncapped_states)
+    orderings += getattr(result, "single_orderings", ()) + getattr(result, "valence_states", ())
     return Checkpoint(result.model, result.question, None, orderings, result.certificates)
 
 

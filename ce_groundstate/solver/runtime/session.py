@@ -14,7 +14,7 @@ from functools import partial
 from typing import TypeVar
 
 from ...budget import Budget, OutOfTime, available_cores, is_out_of_memory
-from ..options import Options
+from ..options import Options, Progress
 from .checkpoint import Checkpoint, CheckpointFile
 from .progress import ProgressBar
 from .stopping import MemoryWatch, stop_on_signals
@@ -37,6 +37,8 @@ class Session:
     ----------
     snapshot
         Gives that state whenever it is time to save it.
+    measure
+        Gives its gap and its `exhaustive_up_to`, for the callback.
 
     Attributes
     ----------
@@ -46,12 +48,19 @@ class Session:
         Whether that is what ended the search.
     """
 
-    def __init__(self, options: Options, snapshot: Callable[[], Checkpoint]) -> None:
+    def __init__(
+        self,
+        options: Options,
+        snapshot: Callable[[], Checkpoint],
+        measure: Callable[[], tuple[float, int]],
+    ) -> None:
         self.options = options
         self.workers = Workers(int(options.workers or available_cores()), options.executor)
         self.file = CheckpointFile(options.checkpoint_path)
         self.out_of_memory = False
         self._snapshot = snapshot
+        self._measure = measure
+        self._stopped = False  # by the callback
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -59,12 +68,15 @@ class Session:
         options = self.options
         warm_up()
         self.workers.wake()  # now, so that forked workers do not inherit our signal handlers
-        self.budget = Budget(options.time_limit, self.workers.count, options.executor)
         self._memory = MemoryWatch()
+        threads = available_cores() if options.executor else self.workers.count
+        self._started_at = time.monotonic()
+        self.budget = Budget(options.time_limit, threads)
         self._bar = ProgressBar(options.time_limit, options.progress)
         try:
             with stop_on_signals(self.budget), linear_algebra().limit(limits=1):
                 yield
+                self._tell("finished")
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt) or is_out_of_memory(error):
                 self.file.save(self._snapshot, now=True)
@@ -72,7 +84,7 @@ class Session:
         finally:
             self.workers.close()
             self._bar.close()
-        if self.budget.cancelled:
+        if self.budget.cancelled and not self._stopped:
             cause = "The memory ran out" if self.out_of_memory else "Interrupted"
             remedy = " Use more memory or fewer workers." if self.out_of_memory else ""
             message = f"{cause}. This result holds the best bounds so far.{remedy}"
@@ -101,6 +113,13 @@ class Session:
             raise MemoryError
         self._bar.show(text)
         self.file.save(self._snapshot)
+        self._tell(text)
+
+    def _tell(self, text: str) -> None:
+        callback, seconds = self.options.callback, time.monotonic() - self._started_at
+        if callback and callback(Progress(seconds, *self._measure(), text)):
+            self._stopped = True
+            self.budget.cancel()
 
     def attend(self, activity: str, work: Callable[[], Value]) -> Value:
         """Do one long step on another thread, so that no kernel can hold up a signal.
@@ -122,7 +141,7 @@ class Session:
         """
         if self.options.resume is not None:
             self.file.create(self._snapshot())
-        unlimited = Budget(math.inf, self.budget.workers, self.budget.executor)
+        unlimited = Budget(math.inf, self.budget.workers)
         try:
             return _wait_for(
                 partial(work, unlimited),

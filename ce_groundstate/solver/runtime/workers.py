@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any, Literal, TypeVar
 
 from ... import __version__
-from ...budget import Budget, available_cores, succeeded
+from ...budget import Budget, available_cores
 from ...model.hamiltonian import Hamiltonian
 from .processes import POOL
 from .warm_up import linear_algebra, warm_up
@@ -213,6 +213,11 @@ class Workers:
         self._awake = False
         self.executor = None
         self.count = min(self.count, available_cores())
+
+
+def succeeded(future: Future[Any]) -> bool:
+    """Whether a future holds an answer."""
+    return future.done() and not future.cancelled() and future.exception() is None
 
 
 def _plain(model: Hamiltonian) -> Hamiltonian:

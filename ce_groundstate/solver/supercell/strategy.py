@@ -92,6 +92,12 @@ class SupercellStrategy:
         return [new, *(bound for bound in self._earlier_bounds if bound.bound > new.bound)]
 
     @property
+    def gap(self) -> float:
+        """About that of the lowest ordering, in eV per active site, by the cell's own bound."""
+        lower = max((float(bound.bound) for bound in self.own_bounds), default=-np.inf)
+        return max(self.best.found[0][0] / self.best.size - lower, 0.0)
+
+    @property
     def is_solved(self) -> bool:
         """Whether every ordering has been accounted for, so that only rounding can leave a gap."""
         return bool(self._exact)
@@ -126,7 +132,8 @@ class SupercellStrategy:
             seconds = max(seconds, (time.monotonic() - start) / 3)  # setting up may take longer
             if self._is_proven():
                 return
-            self._log_turn()
+            energies = best.found[0][0], best.found[0][0] - self.gap * best.size
+            _log.info("The supercell's best is %.6f eV, and its bound %.6f eV", *energies)
             more_to_try = self._try_others(seconds)
             if branching := self._branching:
                 more_to_try |= not (branching.stalled and branching.hopeless)
@@ -167,11 +174,6 @@ class SupercellStrategy:
             allowed = min(_LATTICE_TURNS * seconds, _LATTICE_SHARE * budget.remaining)
             self._lattice_goes_on = self._try_lattice(allowed) and self._lattice_leads()
         return self._lattice_goes_on or scan_seconds < budget.remaining
-
-    def _log_turn(self) -> None:
-        lower = max((float(bound.bound) for bound in self.own_bounds), default=-np.inf)
-        energies = self.best.found[0][0], lower * self.best.size
-        _log.info("The supercell's best is %.6f eV, and its bound %.6f eV", *energies)
 
     def _explore(self, seconds: float) -> None:
         """Look for lower orderings for about so long. Annealing goes on to the end of its run."""

@@ -1,0 +1,136 @@
+"""The columns of each kind of result. A `brief` table has only a part of a long list."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..crystal.conservation import valences
+from ..crystal.units import Unit
+from ..model.lattice import VACANCY
+from ..results.ensemble import Ensemble
+from ..results.ground_state import GroundState, Ranking
+from ..results.hull import Hull
+from ..results.near_hull import NearHull
+from ..results.result import Result, geometry_of
+from ..results.state import State
+from .display import Captioned, Column
+from .wording import fixed, formula_in, status
+
+_MOST_ROWS = 40  # of a table that nobody asked for in full: about one screen
+
+
+def of_hull(hull: Hull, unit: Unit, brief: bool) -> Captioned:
+    """The states, with their ranges of chemical potential."""
+    ranges = []
+    for axis in hull.axes:
+        ends = [[fixed(end, 4) for end in state.stability[axis]] for state in hull.states]
+        width = max(len(high) for _, high in ends)
+        cells = [f"{low} to {high:>{width}}" for low, high in ends]
+        note = "eV" if hull.proven else "eV, among these"  # a missing state would narrow it
+        ranges.append(Column(f"stable for mu({axis})", note, cells))
+    return [("", _own_states(hull, unit, ranges))]
+
+
+def of_ground_state(result: GroundState, unit: Unit, brief: bool) -> Captioned:
+    """The phases, then any single orderings."""
+    amounts = Column("amount", "", [fixed(phase.amount, 4) for phase in result.phases])
+    tables = [("", _own_states(result, unit, [amounts] if result.states[1:] else []))]
+    if singles := result.orderings:
+        alike = len({geometry_of(result).conserved(state.ordering) for state in singles}) == 1
+        caption = f"The lowest single orderings found{' at this composition' if alike else ''}:"
+        tables.append((caption, [*_states(result, singles, unit), _above(singles, unit)]))
+    return tables
+
+
+def of_ranking(result: Ranking, unit: Unit, brief: bool) -> Captioned:
+    """One row for each ordering."""
+    states = result.orderings
+    columns = [
+        Column("#", "", [str(n) for n in range(len(states))]),
+        Column("formula", "", [state.formula for state in states], False),
+        Column("total energy", "eV", [fixed(state.total_energy, 6) for state in states]),
+        Column("energy", f"eV/{unit.name}", [fixed(unit.energy(s.energy), 6) for s in states]),
+        Column("sites", "", [str(state.sites) for state in states]),
+        _above(states, unit, "above #0"),
+        Column("space", "group", [state.space_group or "-" for state in states], False),
+        Column("rank", "", [status(s.gap, s.proven, unit=unit) for s in states], False),
+    ]
+    return [("", columns)]
+
+
+def of_near_hull(near: NearHull, unit: Unit, brief: bool) -> Captioned:
+    """All the orderings, or the lowest."""
+    shown = _shown(near, lambda state: (state.energy_above_hull, state.sites), brief)
+    states = [near[n] for n in shown]
+    own, mark = set(near.hull.state_orderings), "ground state" if near.proven else "hull state"
+    marks = Column("", "", [mark if state.ordering in own else "" for state in states], False)
+    columns = [*_states(near.hull, states, unit, shown), _above(states, unit), marks]
+    caption = f"The {len(shown)} closest to the hull; table() has all:"
+    return [(caption if len(shown) < len(near) else "", columns)] if states else []
+
+
+def of_ensemble(ensemble: Ensemble, unit: Unit, brief: bool) -> Captioned:
+    """All the states, or the likeliest."""
+    shown = _shown(ensemble.states, lambda row: -row.probability, brief)
+    rows, first = [ensemble.states[n] for n in shown], ensemble.hulls[0]
+    states = [row.state for row in rows]
+    digits = max(2, math.ceil(math.log10(len(ensemble.hulls))))
+    columns = [
+        *(c for c in _states(first, states, unit, shown) if c.title != "energy" or not first.axes),
+        _above(states, unit),
+        Column("probability", "", [fixed(row.probability, digits) for row in rows]),
+    ]
+    if not ensemble.proven:
+        cells = [fixed(row.proven_probability, digits) for row in rows]
+        columns.append(Column("proven", "at least", cells))
+    caption = f"The {len(shown)} likeliest states; table() has all:"
+    return [(caption if len(shown) < len(ensemble.states) else "", columns)]
+
+
+def _shown(rows: Sequence[Any], key: Callable[[Any], Any], brief: bool) -> list[int]:
+    best = sorted(range(len(rows)), key=lambda n: key(rows[n]))
+    return sorted(best[: _MOST_ROWS if brief else None])
+
+
+def _own_states(result: Result, unit: Unit, more: list[Column]) -> list[Column]:
+    states = result.states
+    columns = _states(result, states, unit) + more
+    if any(state.energy_above_hull for state in states):
+        columns.append(_above(states, unit))
+    claims = [status(state.gap, state.proven, state.scope, unit) for state in states]
+    return [*columns, Column("status", "", claims, False)]
+
+
+def _above(states: Sequence[State], unit: Unit, title: str = "above hull") -> Column:
+    """Each state's `energy_above_hull`."""
+    energies = [fixed(1000 * unit.energy(state.energy_above_hull), 3) for state in states]
+    return Column(title, f"meV/{unit.name}", energies)
+
+
+def _states(
+    result: Result, states: Sequence[State], unit: Unit, numbers: Sequence[int] = ()
+) -> list[Column]:
+    """What every table says of a state."""
+    lattice, geometry = result.model.lattice, geometry_of(result)
+    space = geometry.space
+    columns = [
+        Column("#", "", [str(n) for n in numbers or range(len(states))]),
+        Column("formula", "", [formula_in(result, state) for state in states], False),
+    ]
+    if space.merged:
+        columns.append(Column("valences", "", [valences(space, s.ordering) for s in states], False))
+    rows = [geometry.amounts(state.ordering) for state in states]
+    for name in result.axes or [name for name in space.names.values() if name != VACANCY]:
+        amounts = [fixed(unit.amount(name, float(row[name])), 4) for row in rows]
+        columns.append(Column(f"x({name})", f"per {unit.name}" if unit.is_formula else "", amounts))
+    energies = [fixed(unit.energy(state.energy), 6) for state in states]
+    columns.append(Column("energy", f"eV/{unit.name}", energies))
+    if result.axes and result.end_members:
+        energies = [fixed(1000 * unit.energy(state.formation_energy or 0.0), 3) for state in states]
+        columns.append(Column("formation", f"meV/{unit.name}", energies))
+    columns.append(Column("sites", "", [str(state.sites) for state in states]))
+    if lattice.cell is not None:
+        columns.append(Column("space", "group", [s.space_group or "-" for s in states], False))
+    return columns
