@@ -24,6 +24,7 @@ class Range(NamedTuple):
 
 
 _POSITIVE = Range(Integral, 1, math.inf, "a whole number of at least 1")
+_LIST = Range(Integral, 0, MOST_ORDERINGS, f"a whole number from 0 to {MOST_ORDERINGS}")
 _LENGTH = Range(Real, 0, 10, "a length in angstrom, or 0")
 _RANGES = {
     "count": _POSITIVE,
@@ -31,7 +32,9 @@ _RANGES = {
     "layers": _POSITIVE,
     "max_sites": _POSITIVE,
     "min_distance": _LENGTH,
-    "orderings": Range(Integral, 0, MOST_ORDERINGS, f"a whole number from 0 to {MOST_ORDERINGS}"),
+    "orderings": _LIST,
+    "return_ranked_list": _LIST,
+    "seed": Range(Integral, 0, math.inf, "a whole number of at least 0"),
     "symprec": _LENGTH,
     "time_limit": Range(Real, 0, math.inf, "a number of seconds"),
     "tolerance": Range(Real, _TINY, _HUGE, "a positive number of eV"),

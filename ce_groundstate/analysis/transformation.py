@@ -150,10 +150,7 @@ class GroundStateTransformation(SavedTransformation):
             lattice or, with `keep_cell`, among the supercell's orderings that have these counts
             on its sites and are not listed earlier.
         """
-        if not isinstance(return_ranked_list, Integral) or not 0 <= return_ranked_list <= 1000:
-            raise InputError(
-                f"return_ranked_list is {return_ranked_list!r}. Give a whole number up to 1000."
-            )
+        check_arguments(return_ranked_list=1 if return_ranked_list is True else return_ranked_list or 0)
         check_structure(structure)
         count = int(return_ranked_list) or 1
         exact, groups, shares = self._rounded(structure)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ..analysis.voltage import VoltageCurve
     from ..model.composition import CompositionSpace
     from ..output.folder_files import Folder
-    from ..results.result import AnyResult, Result
+    from ..results.result import Result, Certified
     from ..solver.runtime.stopping import Patience
 
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
@@ -97,7 +97,7 @@ def _search(options: Namespace) -> None:
 
     formats = _formats(options)
     keywords = _given(options, *_QUESTION, *_SEARCH, *_RUN)
-    search: Callable[..., Result]
+    search: Callable[..., Certified]
     if options.command == "order":
         from ..adapters.load import load
         from ..solver.order import order
@@ -130,7 +130,7 @@ def _search(options: Namespace) -> None:
             keywords.setdefault("checkpoint", folder.path)
         keywords |= stack.enter_context(session.cluster(options.scheduler, options.workers))
         remark = ""
-        result: Result
+        result: Certified
         try:
             result = search(**keywords)
         except AlreadyProven as found:
@@ -142,7 +142,7 @@ def _search(options: Namespace) -> None:
 
 
 def _deliver(
-    result: AnyResult,
+    result: Result,
     folder: Folder | None,
     formats: Sequence[str],
     patience: Patience,
@@ -187,7 +187,7 @@ def _deliver(
         print(f"\nWritten to {folder.path}{remark}")
 
 
-def _curve(result: AnyResult, options: Namespace) -> VoltageCurve | None:
+def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
     from ..analysis.voltage import voltage_curve
 
     if not _given(options, "voltage"):
@@ -202,7 +202,7 @@ def _curve(result: AnyResult, options: Namespace) -> VoltageCurve | None:
     )
 
 
-def _per(result: AnyResult, options: Namespace) -> str | None:
+def _per(result: Result, options: Namespace) -> str | None:
     """The formula unit, unless it is only that of a voltage curve's line through the hull."""
     from ..crystal.units import given_unit
     from ..results.result import geometry_of
@@ -259,7 +259,7 @@ def _compositions(options: Namespace, model: Model) -> CompositionSpace:
 
 
 def _show(
-    result: AnyResult,
+    result: Result,
     curve: VoltageCurve | None,
     formats: Sequence[str],
     written: Sequence[Path],

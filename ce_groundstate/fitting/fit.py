@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..adapters.load import read
 from ..adapters.model import Model
 from ..adapters.parsing.values import at
+from ..checks import check_arguments
 from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from .space import ClusterSpace
@@ -175,9 +175,7 @@ def sample_fits(
 
 
 def _drawn(centre: np.ndarray, covariance: object, count: int, seed: int) -> np.ndarray:
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    check_arguments(count=count, seed=seed)
     matrix = _array(covariance, "covariance", len(centre), rows=len(centre))
     allowed = _ROUNDING * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > allowed or np.linalg.eigvalsh(matrix)[0] < -allowed:

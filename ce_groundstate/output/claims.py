@@ -12,11 +12,11 @@ import numpy as np
 from ..crystal.units import PER_SITE, Unit
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count
-from ..results.result import AnyResult, Result, geometry_of, parts_of
+from ..results.result import Result, Certified, geometry_of, parts_of
 from .wording import counted, gap_size, listed, printable, rounded_up, share, supercell_name
 
 
-def conditions(result: Result, *first: str) -> str:
+def conditions(result: Certified, *first: str) -> str:
     """All that a result's orderings obey, as a phrase that begins " with", if there is anything."""
     lattice, question = result.model.lattice, result.question
     parts, occupancies = list(first), []
@@ -40,7 +40,7 @@ def conditions(result: Result, *first: str) -> str:
     return f" with {listed(parts)}" if parts else ""
 
 
-def _sum_of(result: Result, constraint: Constraint) -> str:
+def _sum_of(result: Certified, constraint: Constraint) -> str:
     """The constrained sum, with an element in place of all its merged species."""
     space = geometry_of(result).space
     if not space.is_conserved(constraint.coefficients):
@@ -49,7 +49,7 @@ def _sum_of(result: Result, constraint: Constraint) -> str:
     return Constraint(own, None, None).describe(list(space.names.values()))
 
 
-def merging(result: Result) -> list[str]:
+def merging(result: Certified) -> list[str]:
     """A sentence that says which species count as one, if any do."""
     names = result.model.lattice.names
     return [
@@ -58,7 +58,7 @@ def merging(result: Result) -> list[str]:
     ]
 
 
-def _atoms(result: Result, constraint: Constraint, fraction: Fraction) -> str | None:
+def _atoms(result: Certified, constraint: Constraint, fraction: Fraction) -> str | None:
     """An equation as a number of atoms in the supercell, if it is one."""
     lattice, supercell = result.model.lattice, result.question.supercell
     if supercell is None or set(constraint.coefficients) - {0} != {1}:
@@ -68,14 +68,14 @@ def _atoms(result: Result, constraint: Constraint, fraction: Fraction) -> str | 
     return f"{fraction * cell_count(supercell) * lattice.size} {plain}"
 
 
-def rivals(result: Result) -> str:
+def rivals(result: Certified) -> str:
     """The orderings that a result's claims are about, as a phrase to follow "no" or "every"."""
     question = result.question
     where = "of any size" if question.supercell is None else "of this supercell"
     return f"{'other ' if question.ranked else ''}ordering {where}{conditions(result)}"
 
 
-def claim(result: Result, unit: Unit = PER_SITE) -> str:
+def claim(result: Certified, unit: Unit = PER_SITE) -> str:
     """What the certificates show of the whole result."""
     question = result.question
     if question.ranked:
@@ -95,7 +95,7 @@ def claim(result: Result, unit: Unit = PER_SITE) -> str:
     return f"Not proven: any {rivals(result)} is at most {size} {below}."
 
 
-def verified(whole: AnyResult) -> str:
+def verified(whole: Result) -> str:
     """What ``verify`` has confirmed, and what in the file it has not."""
     parts = parts_of(whole)
     result = max(parts, key=lambda part: (not part.proven, part.gap))
@@ -116,13 +116,13 @@ def verified(whole: AnyResult) -> str:
     return printable(" ".join(sentences))
 
 
-def potentials(result: Result) -> list[str]:
+def potentials(result: Certified) -> list[str]:
     """The chemical potentials that are not 0."""
     given = zip(result.model.lattice.names, result.question.potentials or (), strict=False)
     return [f"mu({name}) = {value:.15g} eV" for name, value in given if value]
 
 
-def completeness(result: Result, sites: int, ties: bool = False) -> list[str]:
+def completeness(result: Certified, sites: int, ties: bool = False) -> list[str]:
     """How far an enumeration makes a list complete, which has all `ties` or only some."""
     if not sites:
         return ["The list holds the lowest orderings that were met, and may lack others."]
@@ -140,7 +140,7 @@ def completeness(result: Result, sites: int, ties: bool = False) -> list[str]:
     return sentences
 
 
-def reference(result: Result, unit: Unit) -> list[str]:
+def reference(result: Certified, unit: Unit) -> list[str]:
     """A sentence on the formation energies, if an end member that is not listed is in doubt."""
     listed_points = set(geometry_of(result).points)
     if not result.end_members or listed_points.issuperset(geometry_of(result).space.ends):

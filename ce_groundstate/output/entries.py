@@ -8,13 +8,13 @@ from pymatgen.entries.computed_entries import ComputedStructureEntry
 from ..crystal.species import symbol_of
 from ..crystal.structures import require_geometry
 from ..results.encoding import finite
-from ..results.result import Result
+from ..results.result import Certified
 from .kinds import listing
 from .listing import has_atoms
 
 
-def to_entries(result: Result) -> list[ComputedStructureEntry]:
-    """An entry for each distinct ordering that has atoms. See `Result.entries`."""
+def to_entries(result: Certified) -> list[ComputedStructureEntry]:
+    """An entry for each distinct ordering that has atoms. See `Certified.entries`."""
     require_geometry(result.model)
     entries = {}
     for item in listing(result, ()):

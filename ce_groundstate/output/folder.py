@@ -21,7 +21,7 @@ from ..exceptions import InputError
 from ..results import encoding
 from ..results.file import FILE_NAME, load_result
 from ..results.near_hull import NearHull
-from ..results.result import AnyResult, Result, file_of, geometry_of, parts_of
+from ..results.result import Result, Certified, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
 from .kinds import kind_of, listing
 from .listing import DATABASE, checked_formats, find_space_groups
@@ -44,9 +44,9 @@ def usual_names(ranking: bool, voltages: bool) -> list[str]:
 
 
 def write(
-    result: AnyResult, folder: str | PathLike[str], formats: str | Sequence[str], per: str | None
+    result: Result, folder: str | PathLike[str], formats: str | Sequence[str], per: str | None
 ) -> list[Path]:
-    """See `AnyResult.write`."""
+    """See `Result.write`."""
     given_unit(geometry_of(result).space, per)
     formats = checked_formats(formats)
     with locked(folder) as held:
@@ -56,7 +56,7 @@ def write(
 
 def write_into(
     folder: Folder,
-    result: AnyResult,
+    result: Result,
     formats: Sequence[str],
     per: str | None = None,
     curve: VoltageCurve | None = None,
@@ -122,7 +122,7 @@ def write_into(
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def _keep_earlier(folder: Folder, result: AnyResult) -> list[Path]:
+def _keep_earlier(folder: Folder, result: Result) -> list[Path]:
     """Copy the folder's result aside, unless the new one holds all that it does."""
     try:
         earlier = load_result(folder.saved)
@@ -143,11 +143,11 @@ def _keep_earlier(folder: Folder, result: AnyResult) -> list[Path]:
     return [kept]
 
 
-def _list_of(result: AnyResult) -> object:
+def _list_of(result: Result) -> object:
     return set(result.orderings) if isinstance(result, NearHull) else None
 
 
-def _is_as_good(new: Result, old: Result) -> bool:
+def _is_as_good(new: Certified, old: Certified) -> bool:
     """Of two answers to one question: whether no energy or gap of the new one is higher."""
 
     def lower(mine: Sequence[float], theirs: Sequence[float]) -> bool:
@@ -169,7 +169,7 @@ def _is_as_good(new: Result, old: Result) -> bool:
 
 def _fill(
     folder: Path,
-    result: AnyResult,
+    result: Result,
     formats: Sequence[str],
     per: str | None,
     curve: VoltageCurve | None,
@@ -211,7 +211,10 @@ def _fill(
 def _draw(path: Path, plot: Callable[[Axes], object]) -> None:
     from matplotlib.figure import Figure
 
+    from .plots.style import FOR_A_FILE
+
     # Not through pyplot, which would open a window or show the figure in a notebook.
     figure = Figure(figsize=(7.5, 5), layout="constrained")
+    figure.set_label(FOR_A_FILE)
     plot(figure.add_subplot())
     figure.savefig(path, dpi=150)

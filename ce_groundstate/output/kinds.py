@@ -12,7 +12,7 @@ from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
-from ..results.result import AnyResult, geometry_of, parts_of
+from ..results.result import Result, geometry_of, parts_of
 from . import summary as words
 from . import tables
 from .display import Captioned, Table
@@ -110,34 +110,34 @@ KINDS: dict[type, Kind] = {
 }
 
 
-def kind_of(result: AnyResult) -> Kind:
+def kind_of(result: Result) -> Kind:
     """The row for a result."""
     return next(KINDS[own] for own in type(result).__mro__ if own in KINDS)
 
 
-def _unit(result: AnyResult, per: str | None) -> Unit:
+def _unit(result: Result, per: str | None) -> Unit:
     """A ranking is of one cell, so it has no formula unit unless one is given."""
     choose = given_unit if parts_of(result)[0].question.ranked else shown_unit
     return choose(geometry_of(result).space, per)
 
 
-def summary(result: AnyResult, per: str | None = None) -> str:
-    """See `AnyResult.summary`."""
+def summary(result: Result, per: str | None = None) -> str:
+    """See `Result.summary`."""
     return printable(" ".join(kind_of(result).sentences(result, _unit(result, per))))
 
 
-def table(result: AnyResult, per: str | None = None, brief: bool = False) -> Table:
-    """See `AnyResult.table`."""
+def table(result: Result, per: str | None = None, brief: bool = False) -> Table:
+    """See `Result.table`."""
     return Table.of(kind_of(result).tables(result, _unit(result, per), brief), summary(result, per))
 
 
-def listing(result: AnyResult, formats: Sequence[str]) -> list[Item]:
+def listing(result: Result, formats: Sequence[str]) -> list[Item]:
     """Every ordering, numbered like the rows of the table."""
     return itemised(kind_of(result).groups(result), formats)
 
 
 def report(
-    result: AnyResult, formats: Sequence[str], per: str | None, written: set[str]
+    result: Result, formats: Sequence[str], per: str | None, written: set[str]
 ) -> dict[str, Any]:
     """What ``--json`` prints, with null for whatever is not finite, and only files `written`."""
     parts, unit = parts_of(result), given_unit(geometry_of(result).space, per)

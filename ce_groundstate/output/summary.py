@@ -12,7 +12,7 @@ from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
-from ..results.result import AnyResult, Result, geometry_of, parts_of
+from ..results.result import Result, Certified, geometry_of, parts_of
 from ..results.tally import Candidate
 from ..results.window import is_cut
 from .claims import (
@@ -30,7 +30,7 @@ from .wording import counted, fixed, gap_size, listed, share, supercell_name
 _MOST_NAMED = 3  # of the states whose probability is least certain
 
 
-def _closing(result: Result, unit: Unit) -> list[str]:
+def _closing(result: Certified, unit: Unit) -> list[str]:
     """What follows the claim of a hull or a ground state."""
     sentences = merging(result)
     if _counts_otherwise(result, unit):
@@ -43,7 +43,7 @@ def _closing(result: Result, unit: Unit) -> list[str]:
     return [*sentences, *reference(result, unit), *_ending(result, result.notes), *result.notes]
 
 
-def _ending(result: AnyResult, notes: Sequence[str] = ()) -> list[str]:
+def _ending(result: Result, notes: Sequence[str] = ()) -> list[str]:
     """Why the search ended, and the remedy unless the notes have their own."""
     interrupted = any(part.interrupted for part in parts_of(result))
     sentences = ["The search was interrupted."] if interrupted else []
@@ -56,7 +56,7 @@ def _ending(result: AnyResult, notes: Sequence[str] = ()) -> list[str]:
     return sentences
 
 
-def _counts_otherwise(result: Result, unit: Unit) -> bool:
+def _counts_otherwise(result: Certified, unit: Unit) -> bool:
     """Whether a constraint names a species whose x in the table is not its share of the sites."""
     lattice = result.model.lattice
     return any(

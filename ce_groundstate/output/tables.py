@@ -13,7 +13,7 @@ from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
-from ..results.result import Result, geometry_of
+from ..results.result import Certified, geometry_of
 from ..results.state import State
 from .display import Captioned, Column
 from .wording import fixed, formula_in, status
@@ -94,7 +94,7 @@ def _shown(rows: Sequence[Any], key: Callable[[Any], Any], brief: bool) -> list[
     return sorted(best[: _MOST_ROWS if brief else None])
 
 
-def _own_states(result: Result, unit: Unit, more: list[Column]) -> list[Column]:
+def _own_states(result: Certified, unit: Unit, more: list[Column]) -> list[Column]:
     states = result.states
     columns = _states(result, states, unit) + more
     if any(state.energy_above_hull for state in states):
@@ -110,7 +110,7 @@ def _above(states: Sequence[State], unit: Unit, title: str = "above hull") -> Co
 
 
 def _states(
-    result: Result, states: Sequence[State], unit: Unit, numbers: Sequence[int] = ()
+    result: Certified, states: Sequence[State], unit: Unit, numbers: Sequence[int] = ()
 ) -> list[Column]:
     """What every table says of a state."""
     lattice, geometry = result.model.lattice, geometry_of(result)

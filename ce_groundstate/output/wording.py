@@ -10,7 +10,7 @@ import numpy as np
 
 from ..crystal.units import PER_SITE, Unit, amounts_of, formula_text
 from ..model.ordering import cell_count, hermite_normal_form
-from ..results.result import Result
+from ..results.result import Certified
 from ..results.state import State
 
 _AMONG = {
@@ -63,7 +63,7 @@ def status(gap: float, proven: bool, scope: str = "lattice", unit: Unit = PER_SI
     return claim + _AMONG.get(scope, "")
 
 
-def supercell_name(result: Result) -> str:
+def supercell_name(result: Certified) -> str:
     """The size and shape of a result's supercell, in the fit's own cell if it fits that."""
     lattice, supercell = result.model.lattice, result.question.supercell
     assert supercell is not None
@@ -80,7 +80,7 @@ def supercell_name(result: Result) -> str:
     return f"({sites}), {shape} times the {unit}"
 
 
-def formula_in(result: Result, state: State) -> str:
+def formula_in(result: Certified, state: State) -> str:
     """A state's formula, which names no valences if the result merges them."""
     lattice = result.model.lattice
     if not result.question.merged:

@@ -11,7 +11,7 @@ from ..model.ordering import Ordering
 from ..pickling import monty_keys
 from . import encoding, file
 from .hull import Hull
-from .result import AnyResult
+from .result import Result
 from .tally import Candidate, Tally
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(AnyResult):
+class Ensemble(Result):
     """The hulls of many fits on one lattice. Energies are in eV per active site.
 
     It is `proven` if every hull is, and its `gap` is the largest of any.

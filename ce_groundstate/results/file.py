@@ -24,7 +24,7 @@ from . import encoding
 from .encoding import finite, number
 from .ground_state import GroundState, Ranking
 from .hull import Hull
-from .result import AnyResult, Result
+from .result import Result, Certified
 
 FORMAT = "ce-groundstate-result"
 VERSION = 3
@@ -51,7 +51,7 @@ def load_result(path: str | PathLike[str]) -> Any:
     return read(read_json(result_path(path)), str(result_path(path)))
 
 
-def read(data: Any, source: str) -> AnyResult:
+def read(data: Any, source: str) -> Result:
     """The result that a file's content stands for."""
     from . import ensemble, near_hull  # which are made of hulls, and so import this module
 
@@ -70,7 +70,7 @@ def listing(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
     return {"fractions": fractions, "sites": len(ordering.occupation)}
 
 
-def encode(result: Result) -> dict[str, Any]:
+def encode(result: Certified) -> dict[str, Any]:
     """A result as JSON."""
     verdict, tiles, lattice = result.verdict, result.tiles, result.model.lattice
     states = [

@@ -12,7 +12,7 @@ from ..crystal.units import shown_unit
 from ..exceptions import InputError
 from ..model.lattice import Matrix
 from ..model.ordering import Ordering
-from .result import Result
+from .result import Certified
 from .state import Phase, State
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pymatgen.core import Structure
 
 
-class Minimum(Result):
+class Minimum(Certified):
     """A result with one upper and one lower bound."""
 
     @property

@@ -16,7 +16,7 @@ from ..model.ordering import Ordering
 from ..model.polytope import Envelope
 from ..model.question import best_mixture
 from ..model.request import composition_constraints
-from .result import Result
+from .result import Certified
 from .stability import Stability
 from .state import Facet, Phase, State
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Hull(Result):
+class Hull(Certified):
     """The ground states at every composition. If it is `proven`, none is missing.
 
     Attributes
@@ -227,7 +227,7 @@ class Hull(Result):
         max_displacement: float | None = None,
         max_strain: float | None = None,
     ) -> Axes:
-        """Draw the ground states and what is proven about them, for up to two `axes`.
+        """Draw the ground states and what is proven about them. Over two `axes`, draw the faces.
 
         Parameters
         ----------

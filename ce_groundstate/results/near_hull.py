@@ -11,7 +11,7 @@ from ..model.ordering import Ordering
 from ..pickling import monty_keys
 from . import encoding, file
 from .hull import Hull
-from .result import AnyResult, geometry_of
+from .result import Result, geometry_of
 from .state import State
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NearHull(Sequence[State], AnyResult):
+class NearHull(Sequence[State], Result):
     """Every distinct ordering close to a hull, as states in order of composition, then of energy.
 
     Attributes

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from pymatgen.entries.computed_entries import ComputedStructureEntry
 
 
-class AnyResult(MSONable):
+class Result(MSONable):
     """What every search returns. It can be printed, written, loaded and verified."""
 
     @property
@@ -121,7 +121,7 @@ class AnyResult(MSONable):
         return through_json(self.as_dict())
 
     @property
-    def _parts(self) -> Sequence[Result]:
+    def _parts(self) -> Sequence[Certified]:
         """The results that hold its certificates."""
         raise NotImplementedError
 
@@ -131,7 +131,7 @@ class AnyResult(MSONable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(AnyResult):
+class Certified(Result):
     """States, and the evidence for them. Energies are in eV per active site.
 
     Attributes
@@ -224,7 +224,7 @@ class Result(AnyResult):
         return monty_keys(type(self).__name__) | encode(self)
 
     @classmethod
-    def from_dict(cls, d: dict[str, Any]) -> Result:
+    def from_dict(cls, d: dict[str, Any]) -> Certified:
         """The result as it was saved. Its claims are not checked: `verify` does that."""
         from .file import decode
 
@@ -244,7 +244,7 @@ class Result(AnyResult):
         return state if state is None or isinstance(state, dict) else state.as_dict()
 
     @property
-    def _parts(self) -> Sequence[Result]:
+    def _parts(self) -> Sequence[Certified]:
         return (self,)
 
     @cached_property
@@ -265,16 +265,16 @@ class Result(AnyResult):
 # The next three are for the rest of the package, and no part of the public interface.
 
 
-def parts_of(result: AnyResult) -> Sequence[Result]:
+def parts_of(result: Result) -> Sequence[Certified]:
     """The result itself, or the hulls that it is made of."""
     return result._parts
 
 
-def geometry_of(result: AnyResult) -> Geometry:
+def geometry_of(result: Result) -> Geometry:
     """The geometry of a result, or of its first hull."""
     return result._parts[0]._geometry
 
 
-def file_of(result: AnyResult) -> dict[str, Any]:
+def file_of(result: Result) -> dict[str, Any]:
     """The content of a result's ``result.json``."""
     return result._file()

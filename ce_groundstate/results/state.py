@@ -144,14 +144,14 @@ class State(MSONable):
         layers: int | None = None,
         normal: Sequence[float] | None = None,
     ) -> Axes:
-        """Draw the active sites layer by layer, with one period outlined.
+        """Draw the active sites layer by layer, or a large cell in one oblique view.
 
         Parameters
         ----------
         ax
             Where to draw. By default, in a new figure.
         layers
-            How many layers to draw. By default, all until the pattern repeats.
+            How many layers to draw. By default, those with atoms until the pattern repeats.
         normal
             The Cartesian direction to look along. By default, across the densest planes.
         """

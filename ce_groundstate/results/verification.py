@@ -24,7 +24,7 @@ from ..proof.verdict import Gap, Verdict, judge
 from .ensemble import Ensemble
 from .file import listing, read, result_path
 from .near_hull import NearHull
-from .result import AnyResult, Result, geometry_of, parts_of
+from .result import Result, Certified, geometry_of, parts_of
 
 TIME_LIMIT = 3600.0
 
@@ -39,7 +39,7 @@ _RELEASED_ALLOWANCE = 1e-9  # eV times the Ewald factor: the least that release 
 _MOST_EXTRA_SLACK = 1e-8  # eV; a hundredth of the usual tolerance
 
 
-def verify(result: AnyResult | str | PathLike[str], *, time_limit: float = TIME_LIMIT) -> bool:
+def verify(result: Result | str | PathLike[str], *, time_limit: float = TIME_LIMIT) -> bool:
     """Check a result's certificates in exact arithmetic, and compare its claims with them.
 
     A result with an open gap passes too, if the gap it states is true.
@@ -73,7 +73,7 @@ def verify(result: AnyResult | str | PathLike[str], *, time_limit: float = TIME_
         data = read_json(source)
         result = read(data, source)
         listings = data["hulls"] if isinstance(result, Ensemble) else [data.get("hull", data)]
-    if not isinstance(result, AnyResult):
+    if not isinstance(result, Result):
         raise InputError(f"result is a {type(result).__name__}. Give a result, or its path.")
     try:
         for saved, part in zip(listings, parts_of(result), strict=False):
@@ -92,7 +92,7 @@ def verify(result: AnyResult | str | PathLike[str], *, time_limit: float = TIME_
     return True
 
 
-def _verify(result: Result, budget: Budget, allowance: float) -> None:
+def _verify(result: Certified, budget: Budget, allowance: float) -> None:
     """`allowance` multiplies the limits on work, for a caller who gave more than `TIME_LIMIT`."""
     model, question, count = result.model, result.question, len(result.certificates)
     # A large model, or a long list of facets and certificates, may take its time.
@@ -137,7 +137,7 @@ def _verify_near(near: NearHull) -> None:
             raise ValueError(f"ordering {n} of its list is outside the window")
 
 
-def _ewald_slack(result: Result) -> float:
+def _ewald_slack(result: Certified) -> float:
     """Release 0.1 estimated the error of the sum, and the derived bound may be a little more."""
     model = result.model
     with limited(_STEP):
@@ -184,7 +184,7 @@ def _compare_gap(claimed: Gap, found: Gap, slack: float, what: str) -> None:
         raise ValueError(f"{what} {claim}, but the certificates leave a gap of {found.gap:.6g} eV")
 
 
-def _compare_listing(listed: list[dict[str, Any]], result: Result) -> None:
+def _compare_listing(listed: list[dict[str, Any]], result: Certified) -> None:
     for n, (entry, ordering) in enumerate(zip(listed, result.state_orderings, strict=True), 1):
         for key, value in listing(result.model.lattice, ordering).items():
             if entry.get(key) != value:

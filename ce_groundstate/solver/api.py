@@ -17,7 +17,7 @@ from ..model import request
 from ..model.question import Question
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
-from ..results.result import Result
+from ..results.result import Certified
 from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
 from .seeds import seed_orderings
@@ -38,7 +38,7 @@ def find_hull(
     workers: int | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    resume: Result | str | PathLike[str] | None = None,
+    resume: Certified | str | PathLike[str] | None = None,
     engine: str = "scan",
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
@@ -129,7 +129,7 @@ def find_ground_state(
     workers: int | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    resume: Result | str | PathLike[str] | None = None,
+    resume: Certified | str | PathLike[str] | None = None,
     engine: str = "scan",
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,

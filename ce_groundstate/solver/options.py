@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..checks import check_arguments
 from ..exceptions import InputError
 from ..model.ordering import Ordering
-from ..results.result import AnyResult
+from ..results.result import Result
 from .runtime.checkpoint import Checkpoint
 
 TIME_LIMIT = 300.0
@@ -49,7 +49,7 @@ class Options:
     workers: int | None = None
     executor: Executor | None = None
     checkpoint: str | PathLike[str] | None = None
-    resume: AnyResult | Checkpoint | str | PathLike[str] | None = None
+    resume: Result | Checkpoint | str | PathLike[str] | None = None
     engine: str = "scan"
     progress: bool | None = None
     callback: Callable[[Progress], Any] | None = None
@@ -80,7 +80,7 @@ class Options:
             )
         if not isinstance(self.checkpoint, str | PathLike | None) or self.checkpoint == "":
             raise InputError(f"checkpoint is {self.checkpoint!r}. Give the path of a file.")
-        if not isinstance(self.resume, AnyResult | Checkpoint | str | PathLike | None):
+        if not isinstance(self.resume, Result | Checkpoint | str | PathLike | None):
             raise InputError(
                 f"resume is a {type(self.resume).__name__}. Give an earlier result, or the path "
                 "of a result or a checkpoint."

@@ -28,7 +28,7 @@ from ..model.lattice import as_matrix
 from ..model.ordering import cell_count
 from ..model.question import Question
 from ..results.ground_state import Ranking
-from ..results.result import Result
+from ..results.result import Certified
 from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
 
@@ -53,7 +53,7 @@ def order(
     workers: int | None = None,
     executor: Executor | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    resume: Result | str | PathLike[str] | None = None,
+    resume: Certified | str | PathLike[str] | None = None,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Ranking:

@@ -24,7 +24,7 @@ from ..model.lattice import Matrix
 from ..model.ordering import Ordering, cell_count, hermite_normal_form, site_index, sites_of
 from ..model.question import Question
 from ..results import file
-from ..results.result import Result
+from ..results.result import Certified
 from ..results.state import State
 from ..upper.fold import fold
 
@@ -67,7 +67,7 @@ def _opened(seed: Any) -> Any:
 
 
 def _orderings(model: Model, seed: Any) -> Iterator[Ordering]:
-    for state in seed.states if isinstance(seed, Result) else [seed]:
+    for state in seed.states if isinstance(seed, Certified) else [seed]:
         if isinstance(state, State) and state.model.lattice.has_sites_of(model.lattice):
             yield state.ordering
         else:

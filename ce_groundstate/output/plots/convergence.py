@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 
 from ...crystal.units import PER_SITE, Unit
 from ...exceptions import InputError
-from ...results.result import Result
+from ...results.result import Certified
 from ..wording import gap_size
 from . import style
 
 
-def plot_convergence(result: Result, ax: Axes | None = None, unit: Unit = PER_SITE) -> Axes:
+def plot_convergence(result: Certified, ax: Axes | None = None, unit: Unit = PER_SITE) -> Axes:
     """Draw the upper and the lower bound against the time of the search.
 
     Both count from the final upper bound, on a scale that is logarithmic outside the tolerance,
@@ -83,7 +83,7 @@ def _changes(values: np.ndarray) -> list[int]:
     return np.flatnonzero(np.diff(values, prepend=np.nan) != 0).tolist()
 
 
-def _outcome(result: Result, unit: Unit) -> str:
+def _outcome(result: Certified, unit: Unit) -> str:
     if result.proven:
         return "Proven"
     if not math.isfinite(result.gap):

@@ -16,9 +16,9 @@ from ...results.ensemble import Ensemble
 from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.tally import Candidate
-from ..wording import gap_size
 from . import style
-from .hull_data import in_turn
+from .hull_data import fractions_of
+from .hull_map import Chart
 from .labels import MOST_LABELS, Labels
 from .voltage import label_composition
 
@@ -36,17 +36,20 @@ def plot_ensemble(ensemble: Ensemble, ax: Axes | None, coverage: float, per: str
             "Print the ensemble, or choose a section of it with constraints."
         )
     unit = shown_unit(geometry_of(first).space, per)
-    ax = style.axes_or_new(ax, (7.4, 4.8))
+    ax = style.axes_or_new(ax, (7.4, 4.8) if len(first.axes) == 1 else (8.6, 7.0))
     rows = sorted(ensemble.states, key=lambda row: row.probability)  # the likeliest on top
-    points = np.array([_point(row, first, unit) for row in rows])
     if len(first.axes) == 1:
+        points = np.array([_point(row, first, unit) for row in rows])
         entries, outline = _draw_band(ax, ensemble, coverage, unit)
+        ax.set_xlabel(style.amount_name(first.model.lattice, first.axes[0], unit))
         ax.set_ylabel(f"Formation energy ({style.energy_unit(unit)})")
+        ax.margins(0.06, 0.14)
     else:
-        entries, outline = {}, _draw_outline(ax, ensemble, unit)
-        ax.set_ylabel(style.amount_name(first.model.lattice, first.axes[1], unit))
-    ax.set_xlabel(style.amount_name(first.model.lattice, first.axes[0], unit))
-    ax.margins(0.06, 0.14)
+        space = geometry_of(first).space
+        chart = Chart(space, space.ends, unit)
+        chart.draw_axes(ax)
+        points = chart.place(fractions_of(row.state for row in rows))
+        entries, outline = {}, np.vstack([chart.outline, chart.outline[0]])
 
     probabilities = np.array([row.probability for row in rows])
     dots = ax.scatter(
@@ -67,8 +70,9 @@ def plot_ensemble(ensemble: Ensemble, ax: Axes | None, coverage: float, per: str
     likely = np.flatnonzero(probabilities >= _LIKELY)[-MOST_LABELS:]
     if len(likely):
         texts = [_label(rows[n], first, unit) for n in likely]
-        down = np.tile([0.0, -1.0], (len(likely), 1))
-        Labels(ax, points[likely], texts, down, lines=[outline], markers=points)
+        outward = points[likely] - outline[1:].mean(axis=0) + [0, 1e-3]
+        toward = outward if len(first.axes) > 1 else np.tile([0.0, -1.0], (len(likely), 1))
+        Labels(ax, points[likely], texts, toward, lines=[outline], markers=points)
     return ax
 
 
@@ -97,14 +101,13 @@ def plot_voltage_band(
 
 
 def _point(row: Candidate, hull: Hull, unit: Unit) -> list[float]:
-    own = geometry_of(hull).amounts(row.state.ordering)
-    amounts = [unit.amount(name, float(own[name])) for name in hull.axes]
-    return [*amounts, unit.energy(row.state.formation_energy)][:2]
+    (x,) = geometry_of(hull).space.on_axes(geometry_of(hull).conserved(row.state.ordering))
+    return [unit.amount(hull.axes[0], float(x)), unit.energy(row.state.formation_energy)]
 
 
 def _label(row: Candidate, hull: Hull, unit: Unit) -> str:
     if len(hull.axes) > 1:
-        return style.state_name(row.state)
+        return style.state_name(row.state, hull)
     (name,) = hull.axes
     return str(unit.amount(name, geometry_of(hull).amounts(row.state.ordering)[name]))
 
@@ -125,16 +128,6 @@ def _draw_band(
     return entries, np.column_stack([x, low])[:: max(1, len(x) // MOST_LABELS)]
 
 
-def _draw_outline(ax: Axes, ensemble: Ensemble, unit: Unit) -> np.ndarray:
-    """The border of the compositions that there are."""
-    geometry, axes = geometry_of(ensemble.hulls[0]), ensemble.hulls[0].axes
-    corners = [list(map(unit.amount, axes, geometry.space.on_axes(x))) for x in geometry.space.ends]
-    outline = in_turn(np.array(corners, dtype=float))
-    outline = np.vstack([outline, outline[0]])
-    ax.plot(*outline.T, color=style.GREY, lw=0.8)
-    return outline
-
-
 def _band_name(ensemble: Ensemble, coverage: float) -> str:
     return f"{100 * coverage:g}% of {len(ensemble.hulls)} fits"
 
@@ -144,5 +137,7 @@ def _gap_title(ensemble: Ensemble, unit: Unit) -> dict[str, Any]:
     if ensemble.proven:
         return {}
     bounded = np.isfinite(ensemble.gap)
-    title = f"gaps up to {gap_size(ensemble.gap, unit)}" if bounded else "some fits have no bound"
+    title = (
+        f"gaps up to {style.gap_name(ensemble.gap, unit)}" if bounded else "some fits have no bound"
+    )
     return {"title": style.plain(f"Not proven: {title}"), "title_fontsize": "small"}

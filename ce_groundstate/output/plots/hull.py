@@ -17,7 +17,8 @@ from ...results.result import geometry_of
 from ...results.state import State
 from .hull_curve import draw_curve, draw_level
 from .hull_data import Training
-from .hull_map import draw_map
+from .hull_map import charts_of, draw_map, map_size
+from .projection import draw_compositions
 from .style import axes_or_new
 
 
@@ -37,12 +38,13 @@ def plot_hull(
 
     With one composition axis this is the formation energy against composition, with any gap
     shaded. With two it is a map of the compositions, with tie lines and with unproven facets
-    hatched. With none it is the one state's energy above its lower bound.
+    hatched. With more it is such a map of each face.
+    With none it is the one state's energy above its lower bound.
 
     Parameters
     ----------
     hull
-        A hull with at most two `axes`.
+        The hull.
     ax
         Where to draw. By default, in a new figure.
     training
@@ -51,7 +53,7 @@ def plot_hull(
     inset
         A state whose ordering to show, or the composition of one, such as ``{"Na": 0.5}``.
     labels
-        Whether to label each state. On a map of more than 20, a label is its index in `states`.
+        Whether to label each state.
     unit
         What the amounts and energies that are drawn count per.
     inset_per
@@ -63,12 +65,6 @@ def plot_hull(
     -------
     matplotlib.axes.Axes
     """
-    if len(hull.axes) > 2:
-        fixed = [f"{name} = 0" for name in hull.axes[2:]]
-        raise InputError(
-            f"This hull has {len(hull.axes)} composition axes ({', '.join(hull.axes)}), and a "
-            f"picture holds two. Solve a section of it, such as constraints={fixed}, and plot that."
-        )
     shown = None if inset is None else _inset_state(hull, inset, inset_per)
     points = None
     if training is not None:
@@ -76,9 +72,13 @@ def plot_hull(
             hull.model, training, max_displacement=max_displacement, max_strain=max_strain
         )
         points = _training(hull, known)
-    if len(hull.axes) == 2:
-        ax = axes_or_new(ax, (8.4, 5.4) if shown else (6.4, 5.4))
-        draw_map(ax, hull, points, shown, labels, unit)
+    if charts := charts_of(hull, unit):
+        width, height = map_size(charts)
+        ax = axes_or_new(ax, (1.35 * width if shown else width, height))
+        draw_map(ax, hull, charts, points, shown, labels, unit)
+    elif len(hull.axes) > 2:  # the window is a line or a point
+        ax = axes_or_new(ax)
+        draw_compositions(ax, hull, unit)
     else:
         ax = axes_or_new(ax)
         (draw_curve if hull.axes else draw_level)(ax, hull, points, shown, labels, unit)

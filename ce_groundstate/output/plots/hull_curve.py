@@ -16,7 +16,6 @@ from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.state import State
 from ...results.window import is_cut, pieces
-from ..wording import gap_size
 from . import style
 from .hull_data import Training, coordinates, energy_name, fractions_of, reference
 from .labels import Labels, worth_labels
@@ -141,7 +140,7 @@ def draw_level(
     if inset is not None:
         draw_inset(ax, inset, (0.645, 0.3, _INSET_WIDTH, 0.4), None)
     ax.set(xlim=(-1, 1), ylim=(bottom, top), ylabel=f"Energy ({style.energy_unit(unit)})")
-    ax.set_xticks([0], [style.state_name(state) if labels else ""])
+    ax.set_xticks([0], [style.state_name(state, hull) if labels else ""])
     ax.ticklabel_format(axis="y", useOffset=False)
     style.add_legend(ax, entries, loc="upper center", ncols=_legend_shape(ax, len(entries))[1])
 
@@ -179,7 +178,11 @@ def _floor_corners(hull: Hull) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gap_label(hull: Hull, unit: Unit) -> str:
-    return f"gap, up to {gap_size(hull.gap, unit)}" if math.isfinite(hull.gap) else "no lower bound"
+    return (
+        f"gap, up to {style.gap_name(hull.gap, unit)}"
+        if math.isfinite(hull.gap)
+        else "no lower bound"
+    )
 
 
 def _span(energies: np.ndarray, hull: Hull, unit: Unit) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...results.hull import Hull
-from ...results.result import Result, geometry_of
+from ...results.result import Certified, geometry_of
 from ...results.state import State
 
 
@@ -25,7 +25,7 @@ def fractions_of(states: Iterable[State]) -> np.ndarray:
     return np.array([list(state.fractions.values()) for state in states])
 
 
-def coordinates(hull: Result, fractions: Any) -> np.ndarray:
+def coordinates(hull: Certified, fractions: Any) -> np.ndarray:
     """The amounts on a result's axes, for rows of fractions."""
     space = geometry_of(hull).space
     return np.asarray(fractions, dtype=float) @ space.merging[:, space.axes]

@@ -12,38 +12,31 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 
 from ...results.state import State
-from .style import INK, state_labels
+from .style import INK
 
 # Lengths are in points.
-_DISTANCES = np.array([0, 6, 8, 12, 16, 21, 28, 36, 46, 58, 72])
+_DISTANCES = np.array([0, 6, 8, 12, 16, 21, 28, 36, 46, 58, 72, 90])
 _LEADER_FROM = 7.5
 _MARKER_RADIUS = 5.5
 _PADDING = 1.0
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 _FORBIDDEN = 1000.0  # a cost, on the scale where moving a label by one point costs 1
+_ON_A_LINE = 70.0
 _SWEEPS = 3
 
 MOST_LABELS = 40
 """More would hide the plot, and the time to place them grows with their square."""
+SOME_LABELLED = "The states with the smallest cells are labelled"
 
 
-def worth_labels(states: Sequence[State]) -> list[int]:
+def worth_labels(states: Sequence[State], most: int = MOST_LABELS) -> list[int]:
     """The indices of the states to label: all, or those of the smallest cells if there are many."""
-    if len(states) <= MOST_LABELS:
+    if len(states) <= most:
         return list(range(len(states)))
     sizes = np.array([state.sites for state in states])
     # States of one size are labelled all or none, or the labels would gather on one side.
-    smaller = np.flatnonzero(sizes < np.sort(sizes)[MOST_LABELS])
+    smaller = np.flatnonzero(sizes < np.sort(sizes)[most])
     return smaller.tolist() or [int(sizes.argmin())]
-
-
-def map_labels(states: Sequence[State]) -> tuple[dict[int, str], dict[str, Any]]:
-    """The label of each state that gets one on a map, and the options of a legend to explain it."""
-    texts, key = state_labels(states)
-    shown = worth_labels(states)
-    if len(shown) < len(states):
-        key["title"] = "The states with the smallest cells are numbered as in the table"
-    return {n: texts[n] for n in shown}, key
 
 
 class Labels(Artist):
@@ -128,8 +121,11 @@ class Labels(Artist):
             cost += _FORBIDDEN * ((at - half < frame[0]) | (at + half > frame[1])).any(axis=1)
             cost += _FORBIDDEN * _hits(at, half, taken.mean(axis=1), np.ptp(taken, axis=1) / 2)
             cost += _FORBIDDEN / 4 * np.minimum(_hits(at, half, markers, _MARKER_RADIUS), 2)
+            close = markers[(abs(markers - anchor) < _DISTANCES[-1] + 2 * half).all(axis=1)]
+            cost += _leader_costs(anchor, offsets, close, taken)
             near = dots[(abs(dots - anchor) < _DISTANCES[-1] + 2 * half).all(axis=1)]
-            cost += 8 * np.minimum(_hits(at, half, near, 0.0), 4)
+            covered = _hits(at, half, near, 0.0)
+            cost += _ON_A_LINE * (covered > 0) + np.minimum(covered, 30)
             halves.append(half)
             places.append(at)
             costs.append(cost)
@@ -155,6 +151,20 @@ def _candidates(half: np.ndarray, toward: np.ndarray) -> tuple[np.ndarray, np.nd
     return (lengths[..., None] * directions).reshape(-1, 2), costs.ravel()
 
 
+def _leader_costs(
+    anchor: np.ndarray, offsets: np.ndarray, markers: np.ndarray, boxes: np.ndarray
+) -> np.ndarray:
+    """A leader should not cross a fixed text, and through another marker it names that one."""
+    dots = (anchor + np.linspace(0.3, 0.8, 6)[:, None, None] * offsets).reshape(-1, 2)
+    crossed = _hits(dots, np.zeros(2), boxes.mean(axis=1), np.ptp(boxes, axis=1) / 2)
+    others = markers - anchor
+    others = others[np.linalg.norm(others, axis=1) > _MARKER_RADIUS]
+    along = offsets @ others.T / np.maximum((offsets**2).sum(axis=1, keepdims=True), 1)
+    apart = np.linalg.norm(along.clip(0, 1)[..., None] * offsets[:, None] - others, axis=2)
+    through = (apart < _MARKER_RADIUS).any(axis=1)
+    return 20 * crossed.reshape(-1, len(offsets)).any(axis=0) + _FORBIDDEN / 4 * through
+
+
 def _settle(
     anchors: np.ndarray, halves: np.ndarray, places: list[np.ndarray], costs: list[np.ndarray]
 ) -> np.ndarray:
@@ -168,9 +178,9 @@ def _settle(
         cost = costs[n] + 2 * _FORBIDDEN * _hits(places[n], halves[n], at, sizes)
         # A leader that passes behind another text, or crosses another leader, misleads.
         leaders = (starts + along * (at - starts)).reshape(-1, 2)
-        cost += 15 * _hits(places[n], halves[n], leaders, 0.0)
+        cost += 30 * _hits(places[n], halves[n], leaders, 0.0)
         own = (anchors[n] + along * (places[n] - anchors[n])).reshape(-1, 2)
-        cost += 15 * _hits(own, np.zeros(2), at, sizes).reshape(len(along), -1).sum(axis=0)
+        cost += 30 * _hits(own, np.zeros(2), at, sizes).reshape(len(along), -1).sum(axis=0)
         chosen[n] = places[n][cost.argmin()]
     return chosen
 

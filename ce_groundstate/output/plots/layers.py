@@ -1,4 +1,4 @@
-"""An ordering cut into flat layers, each seen from above."""
+"""An ordering cut into flat layers, each seen from above, or seen whole."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ from itertools import combinations, product
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
 
 from ...exceptions import InputError
 from ...model.geometry import cartesian
 from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import VACANCY
 from ...model.ordering import Ordering, hermite_normal_form
 from ...model.primitive import shorten
 
+_TOUCHING = 0.2  # angstrom: sites that seem closer hide each other about equally
 _TALL = 1e6  # angstrom: a third vector that no reduction of the other two will touch
 
 
@@ -39,6 +43,8 @@ class Stack:
 
     Attributes
     ----------
+    sites
+        The number of sites in one period.
     dimension
         The number of directions in which the picture repeats.
     repeat
@@ -54,6 +60,7 @@ class Stack:
         cell = np.array(self._lattice.cell)
         # In a given supercell, an ordering may vary along a direction that no cluster follows.
         axes = np.array(model.axes) | (np.array(ordering.supercell) != np.eye(3)).any(axis=0)
+        self.sites = len(ordering.occupation)
         self.dimension = int(axes.sum())
         if self.dimension == 3:
             self._basis = _stacking_basis(cell, normal)
@@ -98,6 +105,10 @@ class Stack:
         kept = (abs(points) <= self.size / 2 + self.spacing).all(axis=1)
         species = self._lattice.name_index[sites[:, 3], self._ordering.at(sites)]
         return Layer(points[kept], species[kept], origin + corner + self._outline - middle)
+
+    def is_empty(self, index: int) -> bool:
+        """Whether a layer holds only vacancies."""
+        return {self._lattice.names[n] for n in self.layer(index).species} <= {VACANCY}
 
     def _view(self, vectors: np.ndarray) -> np.ndarray:
         """Unit rows: to the right, up the page, and along the stacking."""
@@ -169,6 +180,39 @@ class Stack:
         low, high = across.min() - across[0], across.max() - across[0] + self.spacing
         length = self._periods[0, 0]
         return np.array([[0, low], [length, low], [length, high], [0, high]]) - self.spacing / 2
+
+
+def oblique_view(
+    model: Hamiltonian, ordering: Ordering
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One period, seen from where its sites hide one another least.
+
+    Returns the cell's vectors and the sites in it or on its faces, as rows (right, up, toward the
+    eye), and where the species on each site stands in `Lattice.names`.
+    """
+    lattice = model.geometry
+    periods = shorten(np.array(ordering.supercell), np.array(lattice.cell))
+    vectors = periods @ np.array(lattice.cell)
+    basis = np.array(lattice.positions)
+    reach = np.array(list(product((0, 1), repeat=3))) @ periods
+    low = np.floor(reach.min(axis=0) - basis.max(axis=0)).astype(int)
+    high = np.ceil(reach.max(axis=0) - basis.min(axis=0)).astype(int)
+    sites = np.indices([*(high - low + 1), lattice.size]).reshape(4, -1).T + np.append(low, 0)
+    points = cartesian(lattice, sites)
+    inside = (abs(points @ np.linalg.inv(vectors) - 0.5) < 0.5 + 1e-6).all(axis=1)
+    sites, points = sites[inside], points[inside]
+
+    # The longest vector runs across the page and the next one up it, before a small turn.
+    longest = vectors[np.argsort(-np.linalg.norm(vectors, axis=1), kind="stable")]
+    upright = np.linalg.qr(longest.T)[0]
+    turns = Rotation.from_euler("yx", list(product(range(10, 40, 4), repeat=2)), degrees=True)
+
+    def crowding(frame: np.ndarray) -> float:
+        flat = points @ frame[:, :2]
+        return float((1 / (KDTree(flat).query(flat, 2)[0][:, 1] + _TOUCHING)).sum())
+
+    frame = min(upright @ turns.as_matrix(), key=crowding)
+    return vectors @ frame, points @ frame, lattice.name_index[sites[:, 3], ordering.at(sites)]
 
 
 def _stacking_basis(cell: np.ndarray, normal: Any) -> np.ndarray:

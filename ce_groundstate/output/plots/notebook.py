@@ -27,5 +27,5 @@ def state_html(state: State) -> str:
     # The classes keep MathJax away from a name with dollar signs.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(describe_state(state))}</p>'
-        f'<img alt="The active sites, layer by layer" src="{source}"/></div>'
+        f'<img alt="The active sites" src="{source}"/></div>'
     )

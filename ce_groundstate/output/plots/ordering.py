@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
+from itertools import combinations, islice, product
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from matplotlib.patches import Polygon, Rectangle
 from matplotlib.path import Path
 from scipy.spatial import KDTree
 
+from ...checks import check_arguments
 from ...exceptions import InputError
 from ...model.lattice import VACANCY
 from ...results.state import State
 from . import style
-from .layers import Layer, Stack
+from .layers import Layer, Stack, oblique_view
 
-_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.RED, style.SKY, style.YELLOW)
 # Each shape with its size in site spacings. 8 shapes and 7 colours give 56 species their own pair.
 _SHAPES = {"o": 0.64, "s": 0.54, "^": 0.6, "D": 0.48, "v": 0.6, "P": 0.66, "p": 0.66, "X": 0.66}
-_MOST_LAYERS, _MOST_IN_INSET, _MOST_ON_REQUEST = 12, 4, 100
+_MOST_LAYERS, _MOST_IN_INSET, _MOST_ON_REQUEST = 6, 4, 100
+_MOST_IN_VIEW = 200  # more sites would hide one another, so the first layers stand for them
+_WIDEST_PANEL = 12  # site spacings, beyond which the sites of several panels are too small to read
 
 
 def plot_ordering(
@@ -39,7 +42,8 @@ def plot_ordering(
     """Draw the active sites of an ordering, with one period outlined.
 
     A three-dimensional ordering is drawn as successive layers, each seen from above through the
-    same frame. A model with no geometry is drawn as its clusters suggest.
+    same frame, or in one oblique view if they are many. A model with no geometry is drawn as its
+    clusters suggest.
 
     Parameters
     ----------
@@ -48,7 +52,7 @@ def plot_ordering(
     ax
         Where to draw, which may be an inset. By default, in a new figure.
     layers
-        How many layers to draw. By default, all until the pattern repeats, from 2 to 12.
+        How many layers to draw. By default, those that hold atoms, until the pattern repeats.
     normal
         The Cartesian direction to look along, such as ``(0, 0, 1)``. By default the layers are
         the densest lattice planes, which are those of a layered material.
@@ -59,19 +63,22 @@ def plot_ordering(
     """
     stack = Stack(state.model, state.ordering, normal)
     most = _MOST_ON_REQUEST if stack.dimension == 3 else stack.repeat
-    if layers is not None and not (isinstance(layers, Integral) and 1 <= layers <= most):
+    check_arguments(layers=layers)
+    if layers is not None and layers > most:
         raise InputError(f"layers is {layers!r}. Give a whole number from 1 to {most}.")
-    count = layers or _layer_count(stack, _MOST_LAYERS)
-    ax = style.axes_or_new(ax, figure_size(stack, count))
-    _draw(ax, state, stack, count, "small")
+    shown = list(range(layers)) if layers else _filled_layers(stack, _MOST_LAYERS, normal is None)
+    ax = style.axes_or_new(ax, figure_size(stack, shown))
+    _draw(ax, state, stack, shown, "small")
     return ax
 
 
-def figure_size(stack: Stack, layers: int | None = None) -> tuple[float, float]:
+def figure_size(stack: Stack, layers: list[int] | None = None) -> tuple[float, float]:
     """The width and height in inches that suit a picture of these layers."""
-    count = layers or _layer_count(stack, _MOST_LAYERS)
+    count = len(_filled_layers(stack, _MOST_LAYERS) if layers is None else layers)
+    if not count:
+        return 6.4, 4.8
     columns = _columns(stack, count, 2.0)
-    width = 6.4 if columns > 1 or stack.dimension == 1 else 3.6
+    width = 6.4 if columns > 1 or _is_wide(stack) or stack.dimension == 1 else 3.6
     height = width * math.ceil(count / columns) / columns * stack.size[1] / stack.size[0]
     return width, min(height + 0.8, 9)
 
@@ -81,7 +88,7 @@ def draw_inset(
 ) -> None:
     """Draw an ordering within `bounds` of the axes, with an arrow to the data point `at`."""
     inset, stack = ax.inset_axes(bounds), Stack(state.model, state.ordering)
-    _draw(inset, state, stack, _layer_count(stack, _MOST_IN_INSET), "x-small")
+    _draw(inset, state, stack, _filled_layers(stack, _MOST_IN_INSET), "x-small")
     if at is None:
         inset.set_title(style.state_name(state), size="small", pad=14)
         return
@@ -100,9 +107,22 @@ def arrow_start(bounds: tuple[float, float, float, float]) -> tuple[float, float
     return left + width * (left < 0.5), bottom + 0.85 * height
 
 
-def _layer_count(stack: Stack, most: int) -> int:
-    # A second layer shows how the first is stacked, even if it is the same pattern.
-    return min(max(stack.repeat, 2 if stack.dimension == 3 else 1), most)
+def _is_wide(stack: Stack) -> bool:
+    return bool(stack.size.max() > _WIDEST_PANEL * stack.spacing)
+
+
+def _filled_layers(stack: Stack, most: int, or_none: bool = True) -> list[int]:
+    """The layers of one repeat that hold atoms, or none if one view of the cell is clearer."""
+    filled = (n for n in range(stack.repeat) if not stack.is_empty(n))
+    layers = list(islice(filled, 2 * most)) or [0]
+    if stack.dimension < 3:
+        return layers
+    wide = _is_wide(stack)
+    if len(layers) == 1:  # a second layer shows how the first is stacked, if there is room
+        return layers if wide else [layers[0], layers[0] + stack.repeat]
+    if not or_none or len(layers) <= (2 if wide else most):
+        return layers
+    return [] if stack.sites <= _MOST_IN_VIEW else layers[: 1 if wide else most]
 
 
 def _columns(stack: Stack, count: int, aspect: float) -> int:
@@ -114,37 +134,22 @@ def _columns(stack: Stack, count: int, aspect: float) -> int:
     )
 
 
-def _draw(ax: Axes, state: State, stack: Stack, count: int, font: str) -> None:
+def _draw(ax: Axes, state: State, stack: Stack, layers: list[int], font: str) -> None:
     names = state.model.lattice.names
     atoms = [name for name in names if name != VACANCY]
     looks = [_look(atoms.index(name) if name != VACANCY else None) for name in names]
-    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-    columns = _columns(stack, count, box.width / box.height)
-    pitch = stack.size + np.array([0.06, 0.2]) * stack.size.min() + [0, stack.spacing / 2]
-    for n in range(count):
-        row, column = divmod(n, columns)
-        middle = pitch * (column, -row)
-        _draw_layer(ax, stack, stack.layer(n), middle, names, looks)
-        if count > 1 or stack.repeat > 1:
-            ax.annotate(
-                f"layer {n + 1}" + f" of {stack.repeat}" * (count < stack.repeat),
-                (middle[0], middle[1] + stack.size[1] / 2),
-                (0, 2),
-                textcoords="offset points",
-                ha="center",
-                va="bottom",
-                size=font,
-                annotation_clip=False,
-            )
-    half = stack.size / 2 + 0.05 * stack.spacing
-    ax.set_xlim(-half[0], (columns - 1) * pitch[0] + half[0])
-    ax.set_ylim(-((count - 1) // columns) * pitch[1] - half[1], half[1])
+    absent = None
+    if layers:
+        _draw_layers(ax, stack, layers, names, looks, font)
+    else:
+        absent = _draw_cell(ax, state, looks)
     ax.set_aspect("equal")
     ax.set_axis_off()
+    skipped = layers and layers[-1] >= len(layers)
     entries: dict[str, Artist] = {
         name: Line2D([], [], ls="", marker=shape, ms=11 * size, mfc=fill, mec=edge, mew=0.5)
         for name, (shape, size, fill, edge) in zip(names, looks, strict=True)
-        if state.fractions[name]
+        if state.fractions[name] and name != absent
     }
     style.add_legend(
         ax,
@@ -153,6 +158,8 @@ def _draw(ax: Axes, state: State, stack: Stack, count: int, font: str) -> None:
         bbox_to_anchor=(0.5, 0),
         ncols=min(len(entries), 6),
         fontsize=font,
+        title="Empty layers are left out" if skipped else "",
+        title_fontsize=font,
         borderaxespad=0,
         handletextpad=0.2,
         handlelength=1,
@@ -165,7 +172,66 @@ def _look(rank: int | None) -> tuple[str, float, str, str]:
     if rank is None:
         return "o", 0.34, "white", style.GREY
     shape, size = list(_SHAPES.items())[rank % len(_SHAPES)]
-    return shape, size, _COLOURS[rank % len(_COLOURS)], style.INK
+    return shape, size, style.CYCLE[rank % len(style.CYCLE)], style.INK
+
+
+def _draw_cell(ax: Axes, state: State, looks: Any) -> str | None:
+    """One period, with farther sites paler. Returns the species that is left out, if one is."""
+    vectors, points, species = oblique_view(state.model, state.ordering)
+    corners = np.array(list(product((0, 1), repeat=3)))
+    edges = np.array([(a, b) for a, b in combinations(corners, 2) if abs(a - b).sum() == 1])
+    ax.add_collection(LineCollection(list(edges @ vectors[:, :2]), colors=style.INK, lw=0.7))
+    # Among many vacant sites, such as the interstices of an oxide, the atoms would be lost.
+    atoms = np.array(state.model.lattice.names)[species] != VACANCY
+    if sparse := atoms.mean() < 0.5:
+        points, species = points[atoms], species[atoms]
+    tree = KDTree(points)
+    spacing = min(np.median(tree.query(points, 2)[0][:, 1]), np.linalg.norm(vectors, axis=1).min())
+    bonds = points[tree.query_pairs(1.1 * spacing, output_type="ndarray"), :2]
+    ax.add_collection(LineCollection(list(bonds), colors="0.82", lw=0.6, zorder=1))
+    order = np.argsort(points[:, 2], kind="stable")
+    paths = [_marker(looks[species[n]], 0.55 * spacing, points[n, :2]) for n in order]
+    haze = np.interp(points[order, 2], points[order[[0, -1]], 2], (0.5, 0))[:, None]
+    fills, rims = (
+        haze + (1 - haze) * [to_rgb(looks[n][part]) for n in species[order]] for part in (2, 3)
+    )
+    ax.add_collection(PathCollection(paths, fc=fills, ec=rims, lw=0.4, zorder=3), autolim=False)
+    outline = corners @ vectors[:, :2]
+    limits = np.array([outline.min(axis=0) - spacing / 3, outline.max(axis=0) + spacing / 3])
+    ax.set(xlim=limits[:, 0], ylim=limits[:, 1])
+    return VACANCY if sparse else None
+
+
+def _marker(look: Any, spacing: float, at: np.ndarray) -> Path:
+    marker = MarkerStyle(look[0])
+    unit = marker.get_path().transformed(marker.get_transform())
+    return Path(np.asarray(unit.vertices) * look[1] * spacing + at, unit.codes)
+
+
+def _draw_layers(
+    ax: Axes, stack: Stack, layers: list[int], names: Sequence[str], looks: Any, font: str
+) -> None:
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    columns = _columns(stack, len(layers), box.width / box.height)
+    pitch = stack.size + np.array([0.06, 0.2]) * stack.size.min() + [0, stack.spacing / 2]
+    for place, n in enumerate(layers):
+        row, column = divmod(place, columns)
+        middle = pitch * (column, -row)
+        _draw_layer(ax, stack, stack.layer(n), middle, names, looks)
+        if len(layers) > 1 or stack.repeat > 1:
+            ax.annotate(
+                f"layer {n + 1}" + (f" of {stack.repeat}" if layers[-1] + 1 < stack.repeat else ""),
+                (middle[0], middle[1] + stack.size[1] / 2),
+                (0, 2),
+                textcoords="offset points",
+                ha="center",
+                va="bottom",
+                size=font,
+                annotation_clip=False,
+            )
+    half = stack.size / 2 + 0.05 * stack.spacing
+    ax.set_xlim(-half[0], (columns - 1) * pitch[0] + half[0])
+    ax.set_ylim(-((len(layers) - 1) // columns) * pitch[1] - half[1], half[1])
 
 
 def _draw_layer(
@@ -182,11 +248,11 @@ def _draw_layer(
         ax.add_patch(Polygon(cell, fc=(0, 0, 0, 0.06), ec=style.INK, lw=0.9, zorder=2)),
     ]
     for species in np.unique(layer.species):
-        shape, size, fill, edge = looks[species]
-        marker = MarkerStyle(shape)
-        unit = marker.get_path().transformed(marker.get_transform())
-        outline = np.asarray(unit.vertices) * size * stack.spacing
-        paths = [Path(outline + at, unit.codes) for at in points[layer.species == species]]
+        fill, edge = looks[species][2:]
+        outline = _marker(looks[species], stack.spacing, np.zeros(2))
+        paths = [
+            Path(outline.vertices + at, outline.codes) for at in points[layer.species == species]
+        ]
         sites = PathCollection(paths, fc=fill, ec=edge, lw=0.4, zorder=3, gid=names[species])
         parts.append(ax.add_collection(sites, autolim=False))
     for part in parts:

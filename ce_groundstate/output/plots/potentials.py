@@ -18,7 +18,7 @@ from ...results.result import geometry_of
 from ...results.window import dimension, pieces
 from . import style
 from .hull_data import coordinates, fractions_of, in_turn
-from .labels import Labels, map_labels, worth_labels
+from .labels import SOME_LABELLED, Labels, worth_labels
 
 _FILLS = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.YELLOW, style.BLUE, style.RED)
 _MARGIN = 0.25  # beyond the outermost transitions, as a share of their range
@@ -68,9 +68,11 @@ def plot_chemical_potentials(
     regions = _regions(hull, limits)
     proven = [facet.proven for facet in facets]
 
-    ax = style.axes_or_new(ax, (6.8, 4.6) if count == 1 else (6.4, 5.6))
+    ax = style.axes_or_new(ax, (6.8, 4.6) if count == 1 else (7.6, 6.6))
     for name, axis in zip(hull.axes, (ax.xaxis, ax.yaxis), strict=False):
-        axis.set_label_text(style.plain(f"Chemical potential μ({name}) (eV)"))
+        axis.set_label_text(
+            f"Chemical potential μ({style.species_name(hull.model.lattice, name)}) (eV)"
+        )
     ax.set_xlim(*limits[0])
     if count == 1:
         (species,) = hull.axes
@@ -85,8 +87,10 @@ def plot_chemical_potentials(
         _draw_staircase(ax, hull, regions, entries, labels, unit)
     else:
         ax.set_ylim(*limits[1])
-        entries = style.mark_proven(ax, transitions, np.array(proven), "facet")
-        _draw_map(ax, hull, regions, entries, transitions if labels else None)
+        entries = style.mark_proven(
+            ax, transitions, np.array(proven), "facet", min(0.8, (20 / len(facets)) ** 0.5)
+        )
+        _draw_map(ax, hull, regions, entries, transitions if labels else None, unit)
     return ax
 
 
@@ -155,6 +159,7 @@ def _draw_map(
     regions: dict[int, np.ndarray],
     entries: dict[str, Artist],
     markers: np.ndarray | None,
+    unit: Unit,
 ) -> None:
     """Neighbours get different fills, but it is the outlines and labels that carry the meaning."""
     polygons = {n: in_turn(corners) for n, corners in regions.items()}
@@ -170,10 +175,13 @@ def _draw_map(
             entries["unproven ground state"] = ax.add_patch(Polygon(polygon, **style.HATCHED))
         if cut_off:
             entries[_CUT_OFF] = Patch(fc=style.PALE, ec=style.INK, lw=0.8)
-    names, key = map_labels(hull.states) if markers is not None else ({}, {})
+    named = worth_labels(hull.states)
+    names, notes = style.map_names(hull.states, hull, unit)
+    notes += [SOME_LABELLED] if len(named) < len(hull.states) else []
+    key = {"title": "" if markers is None else "\n".join(notes), "title_fontsize": "small"}
     style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **key)
     if markers is not None:
-        shown = [n for n in names if n in polygons]
+        shown = [n for n in named if n in polygons]
         middles = np.array([polygons[n].mean(axis=0) for n in shown])
         texts = [names[n] for n in shown]
         outlines = [np.vstack([polygon, polygon[0]]) for polygon in polygons.values()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,32 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.legend import Legend
 
-from ...crystal.description import formula
 from ...crystal.species import elements
-from ...crystal.units import PER_SITE, Unit, electronegativity
+from ...crystal.units import PER_SITE, Unit, amounts_of, electronegativity, formula_text
 from ...exceptions import InputError
 from ...model.lattice import Lattice
+from ...results.result import Certified
 from ...results.state import State
+from ..wording import formula_in, gap_size
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 RED, BLUE, GREEN, ORANGE = "#D55E00", "#0072B2", "#009E73", "#E69F00"
 PINK, SKY, YELLOW = "#CC79A7", "#56B4E9", "#F0E442"
+CYCLE = (BLUE, ORANGE, GREEN, PINK, RED, SKY, YELLOW)
 INK, GREY, PALE = "#222222", "#777777", "#E4E4E4"
 
 PROVEN: dict[str, Any] = {"marker": "^", "ms": 6.5, "mfc": RED, "mec": INK, "mew": 0.6, "ls": ""}
 UNPROVEN: dict[str, Any] = {"marker": "o", "ms": 6, "mfc": "w", "mec": BLUE, "mew": 1.4, "ls": ""}
 NEW: dict[str, Any] = {"marker": "o", "ms": 11.5, "mfc": "none", "mec": INK, "mew": 0.8, "ls": ""}
 TRAINING: dict[str, Any] = {"marker": "o", "ms": 3, "mfc": "#B0B0B0", "mec": "none", "ls": ""}
-HATCHED: dict[str, Any] = {"fc": "none", "ec": (0, 0, 0, 0.35), "lw": 0, "hatch": "///"}
+HATCHED: dict[str, Any] = {"fc": "none", "ec": (0, 0, 0, 0.2), "lw": 0, "hatch": "///"}
+FAINTLY_HATCHED: dict[str, Any] = HATCHED | {"ec": (0, 0, 0, 0.09), "hatch": "\\" * 3}
 DASHED = (0, (3, 2))
 ENERGY_UNIT = "eV per active site"
 
-_MOST_FORMULAS = 20  # more would cover a map
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SUPERSCRIPTS = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻")
+_ION = re.compile(r"\(([A-Z][a-z]?\d*[+-])\)")
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.8, 4.6)) -> Axes:
@@ -52,21 +57,38 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def state_labels(states: Sequence[State]) -> tuple[list[str], dict[str, Any]]:
-    """A label for each state on a map, and the options of a legend that explains them."""
-    if len(states) <= _MOST_FORMULAS:
-        return list(map(state_name, states)), {}
-    key = {"title": "States are numbered as in the table", "title_fontsize": "small"}
-    return [str(n) for n in range(len(states))], key
+def state_name(state: State, result: Certified | None = None) -> str:
+    """The formula, with no valences if the result merges them."""
+    return subscripted(state.formula if result is None else formula_in(result, state))
 
 
-def state_name(state: State) -> str:
-    """The formula, with its counts as subscripts."""
-    return subscripted(formula(state.model, state.ordering))
+def map_names(states: Sequence[State], result: Certified, unit: Unit) -> tuple[list[str], list[str]]:
+    """Short formulas, and a note if they need one: a framework such as V2P3O12 is named once."""
+    names = [state_name(state, result) for state in states]
+    lattice = result.model.lattice
+    # A bracket or a raised sign names a species, which the amounts of the elements would hide.
+    if len(unit.symbols) < 2 or not all(name.isalnum() for name in names):
+        return names, []
+    for n, state in enumerate(states):
+        amounts = amounts_of(lattice, state.ordering.fractions(lattice), unit)
+        guests = {symbol: x for symbol, x in amounts.items() if symbol not in unit.symbols}
+        names[n] = subscripted(f"{formula_text(guests)}X")
+    return names, [f"X = {subscripted(unit.name)}"]
+
+
+def species_name(lattice: Lattice, species: str) -> str:
+    """The element alone, unless the lattice has it in other forms too."""
+    symbols = elements(lattice)
+    symbol = symbols.get(species)
+    alone = symbol and list(symbols.values()).count(symbol) == 1
+    return plain(
+        symbol if symbol and alone and species.rstrip("0123456789.+-") == symbol else species
+    )
 
 
 def subscripted(text: str) -> str:
-    """A formula with its counts as subscripts. Digits in a bracketed name are no counts."""
+    """A formula with counts lowered and valences raised. Other bracketed names stay as they are."""
+    text = _ION.sub(lambda ion: ion[1].translate(_SUPERSCRIPTS), text)
     parts = re.split(r"(\(.*?\))", text)
     return plain("".join(s if n % 2 else s.translate(_SUBSCRIPTS) for n, s in enumerate(parts)))
 
@@ -88,14 +110,22 @@ def add_legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> Legen
     return legend
 
 
-def mark_proven(ax: Axes, points: Any, proven: Any, what: str) -> dict[str, Artist]:
+def mark_proven(
+    ax: Axes, points: Any, proven: Any, what: str, size: float = 1
+) -> dict[str, Artist]:
     """Mark rows (x, y) by whether each is proven, and return the legend's entries."""
     kinds = (
         (f"proven {what}", points[proven], PROVEN),
         (f"unproven {what}", points[~proven], UNPROVEN),
     )
     return {
-        label: ax.plot(*rows.T, zorder=5, clip_on=False, **style)[0]
+        # Markers that had to shrink lie under the labels.
+        label: ax.plot(
+            *rows.T,
+            zorder=4 if size < 1 else 5,
+            clip_on=False,
+            **style | {"ms": size * style["ms"], "mew": size * style["mew"]},
+        )[0]
         for label, rows, style in kinds
         if len(rows)
     }
@@ -124,14 +154,21 @@ def fraction_name(species: str) -> str:
 
 def amount_name(lattice: Lattice, species: str, unit: Unit) -> str:
     """The label of a composition axis: ``x in LiₓNiO₂`` if that is the whole compound."""
+    name = species_name(lattice, species)
     if not unit.is_formula:
-        return fraction_name(species)
+        return f"x({name}), fraction of active sites"
     framework, symbols = subscripted(unit.name), elements(lattice)
-    guests = [name for name, symbol in symbols.items() if symbol not in unit.symbols]
-    if guests != [species] or not (guest := symbols[species]):
-        return plain(f"x({species}), atoms per ") + framework
+    guests = {name: symbol for name, symbol in symbols.items() if symbol not in unit.symbols}
+    guest = guests.get(species, species)  # merged species go by their element
+    if not guest or not (list(guests) == [species] or set(guests.values()) == {species}):
+        return f"x({name}), atoms per {framework}"
     anion = electronegativity(guest) > max(map(electronegativity, unit.symbols))
     return f"x in {framework}{guest}ₓ" if anion else f"x in {guest}ₓ{framework}"
+
+
+def gap_name(gap: float, unit: Unit) -> str:
+    """A finite gap, with the counts of its unit as subscripts."""
+    return gap_size(gap, replace(unit, name=subscripted(unit.name)))
 
 
 def energy_unit(unit: Unit = PER_SITE) -> str:

@@ -8,14 +8,30 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.voltage import VoltageCurve, VoltageStep
+from ...crystal.units import plain_unit
 from ...exceptions import InputError
 from . import style
+from .labels import MOST_LABELS, Labels
 
 
 def plot_voltage_curve(curve: VoltageCurve, ax: Axes | None = None) -> Axes:
     """`plot_voltage` with x per unit, and with the capacity along the top if it is known."""
-    ax = plot_voltage(curve.steps_per(curve.shown), curve.ion, ax)
+    steps = curve.steps_per(curve.shown)
+    ax = plot_voltage(steps, curve.ion, ax)
     label_composition(ax, curve)
+    if len(curve.hull.axes) > 1:  # x alone no longer tells which phases coexist
+        ax.margins(0.06, 0.15)
+        stairs = np.array([(x, s.volts) for s in steps for x in (s.x_from, s.x_to)])
+        widest = sorted(steps, key=lambda s: s.x_from - s.x_to)[: MOST_LABELS // 2]
+        middles = np.array([((s.x_from + s.x_to) / 2, s.volts) for s in widest])
+        hull = curve.hull
+        names, notes = style.map_names(hull.states, hull, plain_unit(hull.model.lattice))
+        name_of = dict(zip(hull.state_orderings, names, strict=True))
+        texts = [" + ".join(name_of[state.ordering] for state in s.phases) for s in widest]
+        if legend := ax.get_legend():
+            legend.set_title("\n".join(notes))
+            legend.get_title().set_fontsize("small")
+        Labels(ax, middles, texts, np.tile([0.2, 1], (len(texts), 1)), lines=[stairs])
     return ax
 
 

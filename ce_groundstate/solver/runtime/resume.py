@@ -19,7 +19,7 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
-from ...results.result import AnyResult, Result, parts_of
+from ...results.result import Result, Certified, parts_of
 from ...results.verification import verify
 from ..checking import checked_bound
 from ..lattice.finite_range import has_lower_bound, same_energies
@@ -71,13 +71,13 @@ class Rerun(PathLike[str]):
 class AlreadyProven(Exception):
     """Ends a `Rerun` whose folder holds the answer, which has been checked again."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Certified) -> None:
         self.result = result
 
 
 def read_earlier(
     model: Hamiltonian,
-    resume: AnyResult | Checkpoint | str | PathLike[str] | None,
+    resume: Result | Checkpoint | str | PathLike[str] | None,
     checkpoint: Path | None,
 ) -> list[Checkpoint | Rerun]:
     """What there is to go on from."""
@@ -89,7 +89,7 @@ def read_earlier(
     found = {}
     if isinstance(resume, Checkpoint):
         found["The search to resume"] = resume
-    elif isinstance(resume, AnyResult):
+    elif isinstance(resume, Result):
         found["The result to resume"] = _left_by(parts_of(resume)[0])
     elif resume is not None:
         name = str(file.result_path(expanduser(resume)))
@@ -120,7 +120,7 @@ def _move_if_unusable(path: Path, model: Hamiltonian) -> None:
         warnings.warn(f"{path} cannot be used, and is now {aside.name}.", stacklevel=2)
 
 
-def _left_by(result: Result) -> Checkpoint:
+def _left_by(result: Certified) -> Checkpoint:
     """A result from a file may have lost states to an edit, so its cells are searched again."""
     if isinstance(result.search_state, dict):  # from a pickle
         saved = Checkpoint.from_dict(result.search_state, "The result to resume")

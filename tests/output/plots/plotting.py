@@ -33,6 +33,13 @@ def model(name):
     if name == "two sublattices":
         sites = Structure(SQUARE, [{"Li": 0.5}, {"O": 0.5, "F": 0.5}], [[0, 0, 0], [0.5, 0.5, 0]])
         return cg.from_structure(sites, {1: {("Li", "F"): -0.1}})
+    if name == "oxide":
+        cations = {"Li+": 0.2, "Mn2+": 0.2, "Mn4+": 0.2}
+        line = Lattice([[3, 0, 0], [0, 9, 0], [0, 0, 9]], pbc=(True, False, False))
+        sites = Structure(line, [cations, cations, "O2-"], [[0, 0, 0], [0.5, 0, 0], [0.25, 0.2, 0]])
+        return cg.from_structure(sites, {1: {("Li+", "Mn4+"): -0.3}})
+    if name == "one compound":
+        return chain(tuple("ABCD"), [[0, -1, 1, 1], [-1, 0, 1, 1], [1, 1, 0, 1], [1, 1, 1, 0]])
     if name == "quaternary":
         return chain(("A", "B", "C", "D"), [[0] * 4] * 4)
     assert name == "odd names"

@@ -1,20 +1,30 @@
 import math
+from dataclasses import replace
 from fractions import Fraction
+from unicodedata import normalize
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from pymatgen.core import Composition
 
 import ce_groundstate as cg
 from ce_groundstate.output.plots.hull import plot_hull
+from ce_groundstate.output.plots.projection import plot_projection
+from ce_groundstate.proof.verdict import Gap
 from ce_groundstate.results.result import geometry_of
 from tests.output.plots import plotting
 from tests.output.plots.plotting import collisions, labelled, legend, new_axes, solve, unbounded
 
 FORMATION = [(0, 0), (0.25, -2.5), (0.5, -4), (0.75, -2.5), (1, 0)]
 HEIGHT = math.sqrt(3) / 2
+
+
+def formulas(ax):
+    """Where each label of a state or a field points."""
+    return {text.get_text(): text.xy for text in ax.texts if text.get_bbox_patch()}
 
 
 def rounded(points):
@@ -107,20 +117,74 @@ def test_of_many_states_those_with_the_smallest_cells_are_labelled():
 
 
 def test_a_map_of_many_states_says_which_are_labelled(monkeypatch):
-    monkeypatch.setattr("ce_groundstate.output.plots.style._MOST_FORMULAS", 3)
-    monkeypatch.setattr("ce_groundstate.output.plots.labels.MOST_LABELS", 3)
-    hull = solve("ternary")
-    pure = {str(n) for n, state in enumerate(hull.states) if state.sites == 1}
-    for ax in (plot_hull(hull, new_axes()), hull.plot_chemical_potentials(new_axes())):
-        assert {text.get_text() for text in ax.texts if text.get_text().isdigit()} == pure
-        assert "smallest cells" in ax.get_legend().get_title().get_text()
+    monkeypatch.setattr("ce_groundstate.output.plots.hull_map.MOST_LABELS", 3)
+    ax = plot_hull(solve("ternary"), new_axes())
+    assert formulas(ax).keys() == {"A", "B", "C"}
+    assert "smallest cells" in ax.get_legend().get_title().get_text()
 
 
-def test_a_crowded_map_numbers_its_states(monkeypatch):
-    monkeypatch.setattr("ce_groundstate.output.plots.style._MOST_FORMULAS", 3)
-    ax = plot_hull(solve("two sublattices"), new_axes())
-    assert [text.get_text() for text in ax.texts] == ["0", "1", "2", "3"]
-    assert "numbered" in ax.get_legend().get_title().get_text()
+def test_an_oxide_is_a_triangle_of_its_end_members_with_no_valences():
+    ax = solve("oxide").plot(new_axes((8.6, 7)))
+    at = formulas(ax)
+    assert_allclose([at["Li₂O"], at["MnO"], at["MnO₂"]], [(0, 0), (1, 0), (0.5, HEIGHT)], atol=1e-9)
+    texts = [text.get_text() for text in ax.texts]
+    assert {"← x(Li₂O)", "x(MnO) →", "← x(1/2 MnO₂)"} < set(texts) and texts.count("0.4") == 3
+    assert all(name.isalnum() for name in at) and len(at) == len(solve("oxide").states) > 3
+    for name, (x, y) in at.items():  # the share of the oxygen that Li2O and MnO2 bring
+        atoms = Composition(normalize("NFKC", name))
+        assert 1 - x - y / HEIGHT / 2 == pytest.approx(atoms["Li"] / atoms["O"] / 2)
+        assert y / HEIGHT == pytest.approx(2 - (atoms["Li"] + 2 * atoms["Mn"]) / atoms["O"])
+
+
+def test_a_voltage_curve_through_a_triangle_names_its_phases():
+    ax = solve("oxide").plot_voltage(-1.9, new_axes(), per="MnO2")
+    steps = solve("oxide").voltages(-1.9, per="MnO2")
+    named = {t.xy[1]: normalize("NFKC", t.get_text()).split(" + ") for t in ax.texts}
+    for step in steps:
+        phases = [state.structure.composition.element_composition for state in step.phases]
+        assert [Composition(name) for name in named[step.volts]] == [
+            phase / math.gcd(*map(round, phase.values())) for phase in phases
+        ]
+
+
+def test_a_quaternary_is_drawn_as_its_four_ternaries():
+    hull = solve("one compound")
+    ax = plot_hull(hull, new_axes(), training=hull.states)
+    faces = [formulas(face) for face in ax.child_axes[:4]]
+    assert sorted(" ".join(sorted(face)) for face in faces) == [
+        "A AB B C",
+        "A AB B D",
+        "A C D",
+        "B C D",
+    ]
+    ties = [len(labelled(face, "facet").get_paths()) for face in ax.child_axes[:4]]
+    assert ties == [len(face) - 2 for face in faces]
+    assert ax.get_legend().get_title().get_text() == "The 4 faces of the hull. Whole hull: proven"
+    assert "no bound" in plot_hull(unbounded(hull), new_axes()).get_legend().get_title().get_text()
+
+
+def test_a_section_names_the_phases_of_its_fields():
+    ax = plot_hull(solve("one compound", constraints="0.2 <= D <= 0.2"), new_axes())
+    fields = {frozenset(name.split(" + ")) for name in formulas(ax)}
+    assert fields == {frozenset({end, "AB", "C", "D"}) for end in "AB"}
+
+
+def test_several_axes_and_no_face_give_a_bar_for_each_phase():
+    mixture = {"A": 0.25, "B": 0.25, "C": 0.5}
+    result = cg.find_ground_state(plotting.model("one compound"), composition=mixture, workers=1)
+    rows = [text.get_text() for text in plot_projection(result, new_axes()).get_yticklabels()]
+    assert sorted(rows[:2]) == ["AB\n50% of the sites", "C\n50% of the sites"]
+    line = solve("one compound", constraints=("0.2 <= D <= 0.2", "0.1 <= C <= 0.1"))
+    assert len(plot_hull(line, new_axes()).get_yticklabels()) == len(line.states)
+
+
+@pytest.mark.parametrize(("gap", "faint"), [(0.01, True), (0.2, False)])
+def test_a_gap_far_below_the_depth_is_hatched_faintly(gap, faint):
+    hull = solve("ternary")  # 1 eV deep
+    facets = tuple((members, Gap(gap, False)) for members, _ in hull.verdict.facets)
+    ax = plot_hull(replace(hull, verdict=replace(hull.verdict, facets=facets)), new_axes())
+    hatched = labelled(ax, f"unproven facet, gap up to {1000 * gap:g} meV")
+    assert (hatched.get_edgecolor()[0, 3] < 0.1) == faint
 
 
 def test_three_species_fill_a_triangle():
@@ -129,7 +193,7 @@ def test_three_species_fill_a_triangle():
     assert rounded(labelled(ax, "proven ground state").get_xydata()) == rounded([a, b, c, ab])
     facets = [rounded(path.vertices) for path in labelled(ax, "facet").get_paths()]
     assert len(facets) == 2 and rounded([a, c, ab]) in facets and rounded([b, c, ab]) in facets
-    assert {"A": a, "B": b, "AB": ab}.items() <= {t.get_text(): t.xy for t in ax.texts}.items()
+    assert {"A": a, "B": b, "AB": ab}.items() <= formulas(ax).items()
     (colours,) = (c for c in ax.collections if c.get_array() is not None)
     assert_allclose(colours.get_clim(), (-1, 0), atol=1e-9)
 
@@ -160,7 +224,6 @@ def test_names_are_not_read_as_mathematics():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("quaternary", {}, r"3 composition axes.*constraints=\['D = 0'\]"),
         ("square", {"inset": {"Li": 0.4}}, "mixture.*Li = 1/4; Li = 1/2"),
         ("square", {"inset": 0.5}, "neither a state"),
         ("square", {"ax": "left"}, "Give one matplotlib Axes"),

@@ -9,7 +9,7 @@ from pymatgen.core import Structure
 import ce_groundstate as cg
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import cell_count
-from ce_groundstate.output.plots.layers import Stack
+from ce_groundstate.output.plots.layers import Stack, oblique_view
 from ce_groundstate.output.plots.ordering import plot_ordering
 from tests.output.plots import plotting
 from tests.output.plots.plotting import legend, new_axes, state
@@ -87,6 +87,26 @@ def test_a_layered_material_is_cut_along_its_layers():
     assert_allclose([stack.spacing, apart.min()], [2.95, 2.95 / 3**0.5])
     titles = [text.get_text() for text in plot_ordering(staged, new_axes(), layers=2).texts]
     assert titles == ["layer 1 of 3", "layer 2 of 3"]
+
+
+def test_empty_layers_are_left_out_unless_asked_for():
+    model = cg.load("example:naxnio2")
+    staged = state(model, ((1, 0, 0), (0, 1, 0), (0, 0, 4)), (0, 1, 0, 1))
+    ax = plot_ordering(staged, new_axes())
+    assert [text.get_text() for text in ax.texts] == ["layer 1 of 4", "layer 3 of 4"]
+    assert not len(centres(ax, "Vac")) and "left out" in ax.get_legend().get_title().get_text()
+    assert len(centres(plot_ordering(staged, new_axes(), layers=2), "Vac"))
+
+
+def test_many_layers_give_one_view_with_each_site_of_the_cell():
+    occupation = np.random.default_rng(2).integers(2, size=32)
+    tall = crystal(np.diag([3, 3, 4]), [ALLOY], [[0, 0, 0]])
+    shown = state(tall, ((2, 0, 0), (0, 2, 0), (0, 0, 8)), occupation)
+    vectors, points, species = oblique_view(shown.model, shown.ordering)
+    once = (points @ np.linalg.inv(vectors) < 1 - 1e-6).all(axis=1)
+    assert sorted(species[once]) == sorted(occupation)
+    ax = plot_ordering(shown, new_axes())
+    assert not ax.texts and len(ax.collections[-1].get_paths()) == len(points)
 
 
 def test_the_normal_chooses_the_planes():
