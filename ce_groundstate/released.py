@@ -38,7 +38,7 @@ class Checkpoint(Fields):
 
     def as_dict(self) -> dict[str, Any]:
         """Version 1 of a checkpoint file, without the certificates that the result has too."""
-        from .adapters.formats.model_file.contents import model_data
+        from .adapters.formats.model_file import model_data
         from .results import encoding
 
         def lesson(potentials: Any, progress: Fields) -> dict[str, Any]:

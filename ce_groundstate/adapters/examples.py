@@ -12,7 +12,7 @@ from ..crystal.ideal import ideal_atoms
 from ..exceptions import InputError
 from ..model.lattice import as_matrix
 from ..model.ordering import Ordering
-from .formats.model_file.contents import load_model_file
+from .formats.model_file import load_model_file
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -8,7 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..exceptions import InputError
+from ..model.hamiltonian import Table
+from ..model.lattice import as_matrix
+from ..model.ordering import Ordering
 from .model import Model
 from .parsing.text import list_files, plain_name, read_json, read_text
 
@@ -106,3 +111,21 @@ def unreadable_json(folder: Path) -> InputError | None:
             except InputError as error:
                 return error
     return None
+
+
+class CheckCell:
+    """A random ordering on which to check a library's conventions, which its API leaves out."""
+
+    def __init__(self, cell: Any, symbols: Sequence[Sequence[str]], repeats: np.ndarray) -> None:
+        radices = np.array(list(map(len, symbols)))
+        codes = np.random.default_rng(0).integers(radices, size=(repeats.prod(), len(symbols)))
+        self.atoms = cell.repeat(repeats)
+        self.atoms.symbols = [symbols[n][code] for row in codes for n, code in enumerate(row)]
+        self._ordering = Ordering(as_matrix(np.diag(repeats)), tuple(codes[:, radices > 1].ravel()))
+
+    def energy(self, tables: Iterable[Table]) -> float:
+        """Its energy per cell, by the clusters that a reader has listed."""
+        return sum(
+            table[tuple(self._ordering.translates(np.array(sites)).T)].mean() if sites else table
+            for sites, table in tables
+        )

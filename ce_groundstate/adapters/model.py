@@ -140,20 +140,20 @@ class Model(Hamiltonian, MSONable):
         path
             The file to write. One that exists is replaced.
         """
-        from .formats.model_file.contents import write_model_file
+        from .formats.model_file import write_model_file
 
         write_model_file(self, path)
 
     def as_dict(self) -> dict[str, Any]:
         """The content of the model file, with the two keys that monty needs."""
-        from .formats.model_file.contents import model_data
+        from .formats.model_file import model_data
 
         return monty_keys("Model") | model_data(self)
 
     @classmethod
     def from_dict(cls, d: dict[str, Any]) -> Model:
         """The model that `as_dict` described, with its cell, species and terms as they were."""
-        from .formats.model_file.contents import read_model_file
+        from .formats.model_file import read_model_file
 
         return read_model_file(d, "The saved model")
 

@@ -39,7 +39,6 @@ ERROR_RISE = 1.5
 TIME_LIMIT = 60.0
 """Seconds. New ground states are found long before they are proven."""
 
-_BARELY = 1e-5  # eV per active site: the least margin, ten times the tolerance of a proof
 _OTHER_UNITS = 1.4  # a regularised fit is seldom this much flatter than its data
 
 FORMAT = "ce-groundstate-refit"
@@ -140,10 +139,7 @@ def refit(
     solver = LeastChange(
         hull, correlations, space.sizes[free], before, np.pad(targets, padding), shares
     )
-    max_error = _max_error(max_error, solver.error(before))
-    conditions = [*bans, *_clearest_first(hull.ground_states), *_clearest_first(hull.others)]
-    for distance in (min(_BARELY, margin), margin):  # no state is given up for another's margin
-        solver.accept([condition.at_most(distance) for condition in conditions], max_error)
+    solver.keep(bans, margin, _max_error(max_error, solver.error(before)))
 
     parameters = old.parameters.copy()
     parameters[nonzero[free]] += solver.change
@@ -181,10 +177,6 @@ def _compositions(model: Model, search: dict[str, Any]) -> CompositionSpace:
     """Those of the search, whose hull is over the same amounts as the training set's."""
     asked = constraints_of(model, search.get("constraints", ()), search.get("charge_neutral"))
     return conserving(model.lattice, Question(asked), search.get("conserve")).space(model.lattice)
-
-
-def _clearest_first(conditions: list[Condition]) -> list[Condition]:
-    return sorted(conditions, key=lambda condition: -condition.distance)
 
 
 def _shares(weights: Sequence[float] | None, training: TrainingSet) -> np.ndarray:

@@ -10,10 +10,9 @@ import math
 import time
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from itertools import cycle, product
+from itertools import cycle
 from typing import Any, Self, cast
 
 import numpy as np
@@ -44,6 +43,7 @@ from ..solver.api import find_ground_state
 from ..solver.options import TIME_LIMIT, TOLERANCE, Options
 from ..checks import MOST_ORDERINGS, check_arguments
 from ..solver.order import SYMPREC, check_structure, rank
+from ..upper.supercells import hermite_forms
 
 FORMAT = "ce-groundstate-transformation"
 VERSION = 1
@@ -263,7 +263,7 @@ class GroundStateTransformation(SavedTransformation):
                 "it, or give a smaller cell or simpler occupancies."
             )
         copies = range(fewest, most + 1, fewest)
-        return [cell for n in copies for cell in _multiples(n, self.model.axes)]
+        return [cell for n in copies for cell in hermite_forms(n, self.model.axes)]
 
     def _in_cells(
         self, problem: Problem, cells: list[np.ndarray], count: int, host: HostSites
@@ -304,16 +304,6 @@ def _entry(state: State, sites: int, above_hull: float | None = None) -> dict[st
         "gap": finite(state.gap * share),
         "proven": state.proven,
     }
-
-
-def _multiples(copies: int, axes: tuple[bool, ...]) -> Iterator[np.ndarray]:
-    """Every supercell of so many copies of a cell, along the axes on which sites interact."""
-    divisors = [n for n in range(1, copies + 1) if copies % n == 0]
-    _, y, z = axes
-    for a, c, f in product(*(divisors if grows else [1] for grows in axes)):
-        if a * c * f == copies:
-            for b, d, e in np.ndindex(a if y else 1, a if z else 1, c if z else 1):
-                yield np.array([[a, 0, 0], [b, c, 0], [d, e, f]])
 
 
 class CoulombOrderTransformation(SavedTransformation):

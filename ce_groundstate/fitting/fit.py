@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -26,34 +28,24 @@ _NO_VARIANCE = 1e-26  # of the same: the square of what a pseudoinverse leaves o
 _UNCHANGED = 1e-13  # eV: the rounding of a coefficient
 
 
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """A cluster expansion as a linear model.
+    """A cluster expansion's ECIs, and the function that makes the model of those or of others."""
 
-    Parameters
-    ----------
-    parameters
-        Its ECIs, in the basis and the order of the program that made it.
-    model_for
-        Takes as many numbers, and gives the model that has those in their place.
-    """
-
-    def __init__(
-        self, parameters: Sequence[float], model_for: Callable[[Sequence[float]], Model]
-    ) -> None:
-        self.parameters = np.array(parameters, dtype=float)
-        self.model_for = model_for
+    parameters: np.ndarray
+    model_for: Callable[[Sequence[float]], Model]
 
     @classmethod
     def read(cls, source: object, energy_per: str | float | None = None) -> Fit:
         """Anything that `load` takes. With no ECIs of its own, it gets one for each orbit."""
         found = read(source, energy_per=energy_per)
         if not isinstance(found, Model):
-            return cls(*found)
+            return cls(np.array(found[0]), found[1])
         operations = found.crystal_operations
         space = ClusterSpace.of_orbits(found.lattice, found.terms, operations, bool(found.ewald))
         pairs = zip(space.functions, space.clusters, strict=True)
         ecis = [found.ewald if f.ewald else found.terms.get(cluster, 0.0) for f, cluster in pairs]
-        return cls(ecis, space.model)
+        return cls(np.array(ecis), space.model)
 
     @cached_property
     def model(self) -> Model:
@@ -62,7 +54,8 @@ class Fit:
 
     def space(self, which: Iterable[int]) -> ClusterSpace:
         """What some of the parameters multiply."""
-        return ClusterSpace([self._function(n) for n in which])
+        with warnings.catch_warnings(action="ignore"):  # a reader's doubts about ECIs of 1 eV
+            return ClusterSpace([self._function(n) for n in which])
 
     def _function(self, n: int) -> Hamiltonian:
         unit = np.eye(1, len(self.parameters), n)[0]

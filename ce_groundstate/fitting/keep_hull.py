@@ -33,6 +33,7 @@ RIDGE = 1e-4
 Without it, parameters that cancel on the training set could grow, and make wild ground states.
 """
 
+_BARELY = 1e-5  # eV per active site: the least margin, ten times the tolerance of a proof
 _MET = 0.999  # of a margin; the rest allows for the solver's rounding
 _MOST_ROUNDS = 200  # of adding violated inequalities; real fits need about ten
 _HALVINGS = 12  # of the blend's range
@@ -57,10 +58,6 @@ class Condition:
     index: int
     distance: float
     phases: np.ndarray | None = None
-
-    def at_most(self, margin: float) -> Condition:
-        """The same condition, asking for no more than this distance."""
-        return replace(self, distance=min(self.distance, margin))
 
 
 class TrainingHull:
@@ -222,13 +219,23 @@ class LeastChange:
         """The root mean square difference from the training energies."""
         return float(np.sqrt(self._weights @ (energies - self._targets) ** 2))
 
-    def accept(self, conditions: Sequence[Condition], max_error: float) -> None:
+    def keep(self, first: Sequence[Condition], margin: float, max_error: float) -> None:
+        """Meet these conditions, then the ground states' and then the others', clearest first."""
+        conditions = list(first)
+        for group in (self._hull.ground_states, self._hull.others):
+            conditions += sorted(group, key=lambda condition: -condition.distance)
+        for most in (min(_BARELY, margin), margin):  # no state is given up for another's margin
+            self._accept(
+                [replace(c, distance=min(c.distance, most)) for c in conditions], max_error
+            )
+
+    def _accept(self, conditions: Sequence[Condition], max_error: float) -> None:
         """Take each condition in turn, unless it contradicts earlier ones or costs too much."""
         # Most groups can be taken whole, so halving saves a solution for each condition.
         if conditions and not self._accept_all(conditions, max_error) and len(conditions) > 1:
             half = len(conditions) // 2
-            self.accept(conditions[:half], max_error)
-            self.accept(conditions[half:], max_error)
+            self._accept(conditions[:half], max_error)
+            self._accept(conditions[half:], max_error)
 
     def _accept_all(self, conditions: Sequence[Condition], max_error: float) -> bool:
         # A later condition on a structure asks for more than an earlier one, and replaces it.

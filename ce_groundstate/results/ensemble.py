@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..analysis.bands import VoltageBand
-    from ..analysis.suggestions import Suggestion
+    from ..analysis.training import Suggestion
 
 FORMAT = "ce-groundstate-ensemble"
 VERSION = 1
@@ -82,7 +82,7 @@ class Ensemble(Result):
         tuple of Suggestion
             Each has a `state`, its `structure`, its `probability` and a `reason` in words.
         """
-        from ..analysis.suggestions import suggest
+        from ..analysis.training import suggest
 
         return suggest(self, count, training, max_sites, max_displacement, max_strain)
 

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..adapters.formats.model_file.contents import model_data, read_model_file
+from ..adapters.formats.model_file import model_data, read_model_file
 from ..adapters.parsing.text import read_json
 from ..model.composition import CompositionSpace
 from ..model.hamiltonian import Hamiltonian

@@ -21,19 +21,10 @@ from ..model.hamiltonian import Hamiltonian
 from ..model.kernel import compiled
 
 
-@lru_cache(maxsize=256)
-def supercells(model: Hamiltonian, cells: int, stacked: bool = False) -> np.ndarray:
-    """The inequivalent supercells of this many cells, along the axes on which sites interact.
-
-    If `stacked`, so are stacks of them along another axis. Layers that do not interact may be
-    shifted at no cost, so straight stacks are enough.
-    """
+def hermite_forms(cells: int, axes: tuple[bool, ...]) -> np.ndarray:
+    """All supercells of this many cells that grow only along these axes."""
     divisors = [n for n in range(1, cells + 1) if cells % n == 0]
-    if stacked:
-        heights = np.ones((len(divisors), 3), dtype=np.int64)
-        heights[:, model.axes.index(False)] = divisors
-        return np.concatenate([supercells(model, cells // int(h.prod())) * h for h in heights])
-    x, y, z = model.axes
+    x, y, z = axes
     forms = []
     for a, c in product(divisors if x else [1], divisors if y else [1]):
         f, rest = divmod(cells, a * c)
@@ -42,7 +33,22 @@ def supercells(model: Hamiltonian, cells: int, stacked: bool = False) -> np.ndar
             form = np.zeros((len(b), 3, 3), dtype=np.int64)
             form[:, 1, 0], form[:, 2, 0], form[:, 2, 1] = b, d, e
             forms.append(form + np.diag([a, c, f]))
-    candidates = np.concatenate(forms)
+    return np.concatenate(forms)
+
+
+@lru_cache(maxsize=256)
+def supercells(model: Hamiltonian, cells: int, stacked: bool = False) -> np.ndarray:
+    """The inequivalent supercells of this many cells, along the axes on which sites interact.
+
+    If `stacked`, so are stacks of them along another axis. Layers that do not interact may be
+    shifted at no cost, so straight stacks are enough.
+    """
+    if stacked:
+        divisors = [n for n in range(1, cells + 1) if cells % n == 0]
+        heights = np.ones((len(divisors), 3), dtype=np.int64)
+        heights[:, model.axes.index(False)] = divisors
+        return np.concatenate([supercells(model, cells // int(h.prod())) * h for h in heights])
+    candidates = hermite_forms(cells, model.axes)
     rotations = np.unique([op.rotation for op in model.operations], axis=0)
     return candidates[_first_of_class(candidates, rotations)]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from monty.serialization import dumpfn, loadfn
 
-from ce_groundstate.adapters.formats.model_file.contents import read_model_file
+from ce_groundstate.adapters.formats.model_file import read_model_file
 from ce_groundstate.adapters.from_structure import from_structure
 from ce_groundstate.adapters.model import Model
 from ce_groundstate.exceptions import InputError

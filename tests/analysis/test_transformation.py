@@ -9,7 +9,7 @@ from pymatgen.core import Composition, Structure
 
 import ce_groundstate as cg
 from ce_groundstate.adapters.disorder.counts import as_fractions
-from ce_groundstate.analysis.transformation import _multiples
+from ce_groundstate.upper.supercells import hermite_forms
 from tests.adapters.crystals import FCC, SQUARE, crystal
 from tests.output.textbook import QUICK
 
@@ -95,8 +95,8 @@ def test_uneven_sites_keep_their_counts_in_multiples_of_the_cell():
 
 def test_the_number_of_multiples():
     # The sublattices of index 4 in two and three dimensions: OEIS A000203 and A001001.
-    assert len(list(_multiples(4, (True, True, False)))) == 7
-    assert len(list(_multiples(4, (True, True, True)))) == 35
+    assert len(hermite_forms(4, (True, True, False))) == 7
+    assert len(hermite_forms(4, (True, True, True))) == 35
 
 
 def test_it_is_said_if_atoms_may_leave_their_sites():

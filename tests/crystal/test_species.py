@@ -10,7 +10,7 @@ from pymatgen.analysis.ewald import EwaldSummation
 from pymatgen.core import DummySpecies, Species, Structure
 
 import ce_groundstate as cg
-from ce_groundstate.adapters.formats.model_file.contents import read_model_file
+from ce_groundstate.adapters.formats.model_file import read_model_file
 from ce_groundstate.adapters.structures.load import load_structure
 from ce_groundstate.crystal.species import element_in, elements
 from ce_groundstate.exceptions import InputError

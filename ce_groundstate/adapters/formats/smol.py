@@ -23,6 +23,7 @@ from ...model.basis import anchor
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
 from ..building.orbits import check_sites_apart, locate
+from ..building.prototypes import make_lattice
 from ..format import UnknownFile, WithEcis
 from ..model import Model
 from ..parsing import limits
@@ -181,14 +182,9 @@ def _lattice(structure: dict[str, Any], source: str) -> Lattice:
     limits.check_cell([len(site["species"]) for site in sites], source)
     named = names_of(_species(entry) for site in sites for entry in site["species"])
     allowed = [_allowed(site["species"], named) for site in sites]
-    positions = [tuple(numbers(site["abc"], (3,), "a position")) for site in sites]
-    pairs = list(zip(allowed, positions, strict=True))
-    lattice = Lattice(
-        species=tuple(names for names in allowed if len(names) > 1),
-        cell=tuple(numbers(structure["lattice"]["matrix"], (3, 3), "the cell")),
-        positions=tuple(position for names, position in pairs if len(names) > 1),
-        spectators=tuple((names[0], position) for names, position in pairs if len(names) == 1),
-    )
+    positions = np.array([numbers(site["abc"], (3,), "a position") for site in sites])
+    cell = numbers(structure["lattice"]["matrix"], (3, 3), "the cell")
+    lattice = make_lattice(cell, positions, allowed, source)
     check_sites_apart(lattice)
     return with_species(lattice, named)
 

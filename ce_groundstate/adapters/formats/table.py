@@ -1,15 +1,13 @@
 """The formats that `load` reads."""
 
 from ..format import Format
-from . import atat, smol
-from .casm import files as casm_files
-from .casm.reader import read_casm
+from . import atat, paper, smol
+from .casm import reader as casm
 from .clease import files as clease_files
 from .clease.reader import from_clease, read_clease
 from .icet.archive import is_icet_file
 from .icet.reader import from_icet, read_icet, with_parameters
-from .model_file.contents import is_model_file, load_model_file
-from .paper import reader as paper
+from .model_file import is_model_file, load_model_file
 
 # A file is offered to the formats in this order. Those that are not text must come first, since
 # `UnknownFile.text` refuses a binary file.
@@ -38,11 +36,11 @@ FORMATS = (
     Format(
         "CASM",
         "a CASM eci.json",
-        read_casm,
-        recognises=casm_files.is_casm_file,
+        casm.read_casm,
+        recognises=casm.is_casm_file,
         fixed_names=("basis.json", "prim.json"),
-        fits_in=casm_files.fits_in,
-        main_file_of=casm_files.main_file_of,
+        fits_in=casm.fits_in,
+        main_file_of=casm.main_file_of,
     ),
     Format("model file", "a model file", load_model_file, recognises=is_model_file),
     Format(

@@ -41,6 +41,10 @@ _SUPERSCRIPTS = str.maketrans("0123456789+-", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻
 _ION = re.compile(r"\(([A-Z][a-z]?\d*[+-])\)")
 
 
+FOR_A_FILE = "ce-groundstate"
+"""The label of a figure that `write` made, which a picture may enlarge."""
+
+
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.8, 4.6)) -> Axes:
     """The given axes, or those of a new pyplot figure of `size` inches."""
     if ax is None:
@@ -49,6 +53,8 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.8, 4.6)) -> Axes
         return pyplot.subplots(figsize=size, layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise InputError(f"ax is a {type(ax).__name__}. Give one matplotlib Axes, or leave it out.")
+    if ax.figure.get_label() == FOR_A_FILE:
+        ax.figure.figure.set_size_inches(np.maximum(size, ax.figure.figure.get_size_inches()))
     return ax
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...adapters.formats.model_file.contents import model_data, read_model_file
+from ...adapters.formats.model_file import model_data, read_model_file
 from ...exceptions import InputError
 from ...lower.method import WarmStart
 from ...lower.registry import METHODS

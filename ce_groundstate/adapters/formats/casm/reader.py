@@ -18,15 +18,17 @@ from ....exceptions import InputError
 from ....model.geometry import cartesian
 from ....model.lattice import Site
 from ...building.prototypes import Prototype, expand_orbits
-from ...format import WithEcis
+from ...format import UnknownFile, WithEcis, refuse_several
 from ...model import Model
 from ...parsing import limits
 from ...parsing.json_node import Node
-from ...parsing.text import find_file, quote, read_json
+from ...parsing.text import find_file, list_files, plain_name, quote, read_json
 from .formula import SiteBasis, evaluate_formula
 from .prim import Prim, parse_prim, refuse_continuous
 from .spins import TimeReversal
 
+_IN_A_PROJECT = "cluster_expansions/clex.*/*/*/*/eci.*/eci.json"
+_NAMED_ECI = re.compile(r"(?<![a-z])ecis?(?![a-z])")  # and not "species"
 _FUNCTION_NAME = re.compile(r"\\phi_\{?(\d{1,4})[,_](\d{1,4})\}?")
 
 
@@ -34,6 +36,52 @@ _FUNCTION_NAME = re.compile(r"\\phi_\{?(\d{1,4})[,_](\d{1,4})\}?")
 class _Orbit:
     node: Node
     functions: list[Node]
+
+
+def is_casm_file(file: UnknownFile) -> bool:
+    """Whether a file looks like an eci.json or a basis.json."""
+    data = file.json
+    if isinstance(data, list):
+        return bool(data) and all(isinstance(pair, list) and len(pair) == 2 for pair in data)
+    return isinstance(data, dict) and (
+        "cluster_functions" in data
+        or ("orbits" in data and bool({"site_functions", "bspecs"} & data.keys()))
+    )
+
+
+def fits_in(folder: Path) -> list[Path]:
+    """The files of ECIs in a folder, or in the project whose root it is."""
+    return [*filter(_holds_ecis, list_files(folder)), *sorted(folder.glob(_IN_A_PROJECT))]
+
+
+def _holds_ecis(path: Path) -> bool:
+    """The name counts too, since any list of pairs looks like the ECIs of CASM 2."""
+    file = UnknownFile(path)
+    if not (file.name.endswith(".json") and "eci" in file.name):
+        return False
+    try:
+        return is_casm_file(file) or file.name == "eci.json"
+    except InputError:
+        # Broken ECIs may be any program's. To pass over them could select an older fit.
+        if _NAMED_ECI.search(file.name):
+            raise
+        return False
+
+
+def main_file_of(path: Path) -> Path:
+    """The file of ECIs that goes with a prim.json or a basis.json, which may hold them itself."""
+    folder = path.parent
+    if folder.name == ".casm":
+        folder = folder.parent
+    if fits := fits_in(folder):
+        refuse_several(folder, [(fit, "CASM") for fit in fits])
+        return fits[0]
+    if plain_name(path) == "basis.json":
+        return path
+    raise InputError(
+        f"{path} describes a crystal, but there is no eci.json beside it or under "
+        "cluster_expansions. Give the path of the eci.json."
+    )
 
 
 def read_casm(path: Path) -> WithEcis:

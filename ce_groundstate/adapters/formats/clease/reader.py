@@ -21,9 +21,8 @@ import numpy as np
 from ....exceptions import InputError
 from ....model.hamiltonian import Table
 from ....model.lattice import VACANCY
-from ....model.ordering import Ordering, sites_of
 from ...building.prototypes import make_lattice
-from ...format import UnknownFile
+from ...format import CheckCell, UnknownFile
 from ...model import Model
 from ...parsing import limits
 from ...parsing.text import PathLike, quote
@@ -236,22 +235,10 @@ def _compare_with_clease(
     """Check the tables on one ordering, since CLEASE's conventions are not part of its API."""
     from clease.calculator import attach_calculator
 
-    supercell = tuple(map(tuple, settings.size))
-    repeats = np.diag(supercell)
-    codes = np.random.default_rng(0).integers(
-        [len(site) for site in symbols], size=(repeats.prod(), len(symbols))
-    )
-    atoms = settings.prim_cell.repeat(repeats)
-    atoms.symbols = [symbols[n][code] for row in codes for n, code in enumerate(row)]
-    theirs = attach_calculator(settings, atoms, ecis).get_potential_energy() / len(codes)
-
-    active = [len(site) > 1 for site in symbols]
-    ordering = Ordering(supercell, tuple(codes[:, active].ravel()))
-    shifts = sites_of(supercell, 1)[:, None]
-    ours = sum(
-        table[tuple(ordering.at(shifts + np.array(sites)).T)].mean() if sites else table
-        for sites, table in tables
-    )
+    repeats = np.diag(settings.size)
+    check = CheckCell(settings.prim_cell, symbols, repeats)
+    theirs = attach_calculator(settings, check.atoms, ecis).get_potential_energy() / repeats.prod()
+    ours = check.energy(tables)
     if not abs(ours - theirs) <= _AGREEMENT * len(symbols) * sum(map(abs, ecis.values())):
         raise InputError(
             f"CLEASE gives {theirs:.9g} eV per cell for a test ordering, but its clusters give "

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import reduce
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,9 @@ import numpy as np
 
 from ....exceptions import InputError
 from ....model.hamiltonian import Table
-from ....model.lattice import VACANCY, Lattice, Site
-from ....model.ordering import Ordering, sites_of
-from ...format import WithEcis
+from ....model.lattice import VACANCY, Site
+from ...building.prototypes import make_lattice
+from ...format import CheckCell, WithEcis
 from ...model import Model
 from ...parsing import limits
 from ...parsing.text import quote
@@ -83,33 +84,31 @@ def _read(space: ClusterSpace, parameters: Any, energy_per: str | float, source:
     change, source_cell = _users_cell(space)
     positions = atoms.get_scaled_positions(wrap=False) @ change
     with at(source):
-        limits.check_cell([len(allowed) for allowed in names], source)
         values = [number(value, f"parameter {n}") for n, value in enumerate(parameters)]
         if len(values) != len(space):
             raise InputError(
                 f"it has {len(values)} parameters, but icet finds {len(space)} for its cutoffs. "
                 "Save the fit again with the installed icet."
             )
-        lattice = Lattice(
-            species=tuple(names[n] for n in active),
-            cell=tuple(np.rint(np.linalg.inv(change)) @ atoms.cell[:]),
-            positions=tuple(positions[active]),
-            spectators=tuple(
-                (allowed[0], position)
-                for allowed, position in zip(names, positions, strict=True)
-                if len(allowed) == 1 and allowed[0] != VACANCY
-            ),
-            source_cell=tuple(source_cell),
-        )
+        real = [n for n, allowed in enumerate(names) if allowed != (VACANCY,)]
+        cell = np.rint(np.linalg.inv(change)) @ atoms.cell[:]
+        lattice = make_lattice(cell, positions[real], [names[n] for n in real], source)
+        lattice = replace(lattice, source_cell=tuple(source_cell))
         units = _units_per_cell(energy_per, len(names), len(active))
     orbits = [space.orbit_list.get_orbit(n) for n in range(len(space.orbit_list))]
     elements = [(orbit, orbit.cluster_vector_elements) for orbit in orbits]
-    compare = _comparison_with_icet(space, active)
+    check = CheckCell(atoms, symbols, np.array([3, 2, 2]))
+    vector = space.get_cluster_vector(check.atoms)
 
     @at(source)
     def model_for(given: Sequence[float]) -> Model:
         tables = list(_tables(symbols, elements, np.array(given), active, source))
-        compare(np.array(given), tables)
+        ours, theirs = check.energy(tables), vector @ given
+        if abs(ours - theirs) > 1e-10 * np.abs(given).sum():
+            raise InputError(
+                f"icet predicts {theirs:.9g} for a test ordering, but its clusters give "
+                f"{ours:.9g}. This icet version defines them in an unsupported way. Use icet 4.0."
+            )
         moved = (
             ([_site(np.dot(site[:3], change), site[3]) for site in sites], units * table)
             for sites, table in tables
@@ -195,29 +194,3 @@ def _tables(
             # Each contraction takes the first axis and appends the new one, so order is kept.
             table = reduce(lambda t, s: np.tensordot(t, functions[s.index], (0, 0)), sites, weights)
             yield [_site(s.unitcell_offset, active.index(s.index)) for s in sites], table
-
-
-def _comparison_with_icet(space: ClusterSpace, active: list[int]) -> Callable[..., None]:
-    """A check of tables on one ordering: icet's basis is a convention that its API leaves out."""
-    supercell = ((3, 0, 0), (0, 2, 0), (0, 0, 2))
-    atoms = space.primitive_structure.repeat((3, 2, 2))
-    symbols = space.chemical_symbols
-    codes = np.random.default_rng(0).integers([len(s) for s in symbols], size=(12, len(symbols)))
-    atoms.symbols = [symbols[n][code] for row in codes for n, code in enumerate(row)]
-    ordering = Ordering(supercell, tuple(codes[:, active].ravel()))
-    shifts = sites_of(supercell, 1)[:, None]
-    vector = space.get_cluster_vector(atoms)
-
-    def compare(parameters: np.ndarray, tables: list[Table]) -> None:
-        ours = sum(
-            table[tuple(ordering.at(shifts + np.array(sites)).T)].mean() if sites else table
-            for sites, table in tables
-        )
-        theirs = vector @ parameters
-        if abs(ours - theirs) > 1e-10 * np.abs(parameters).sum():
-            raise InputError(
-                f"icet predicts {theirs:.9g} for a test ordering, but its clusters give "
-                f"{ours:.9g}. This icet version defines them in an unsupported way. Use icet 4.0."
-            )
-
-    return compare

@@ -6,43 +6,48 @@ import difflib
 import json
 import re
 import warnings
+from dataclasses import replace
+from fractions import Fraction
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ....exceptions import InputError
-from ....model.basis import Monomial, anchor
-from ....model.hamiltonian import Hamiltonian
-from ....model.lattice import IDENTITY, VACANCY, Lattice, Site
-from ...building.orbits import (
+from ...crystal.species import ABSTRACT, element_in, with_elements
+from ...exceptions import InputError
+from ...model.basis import Monomial, anchor
+from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import IDENTITY, VACANCY, Lattice, Site, charge, exact_charge
+from ..building.orbits import (
     ClusterSum,
     Orbits,
     check_cluster,
     check_sites_apart,
     shell_cluster_size,
 )
-from ...format import UnknownFile
-from ...model import Model
-from ...parsing import limits
-from ...parsing.text import quote, read_json
-from ...parsing.values import at, integer, names, number, numbers, sequence
-from .declarations import DECLARATIONS, declarations_data, read_declarations
+from ..format import UnknownFile
+from ..model import Model
+from ..parsing import limits
+from ..parsing.text import quote, read_json
+from ..parsing.values import at, integer, names, number, numbers, sequence
 
 FORMAT = "ce-groundstate-model"
 VERSION = 2
-"""Version 2 adds `DECLARATIONS`. A model without them is written as 1, which all releases read."""
+"""Version 2 adds `_DECLARATIONS`. A model without them is written as 1, which all releases read."""
 
 _COMMON = ("format", "version", "cell", "sites", "spectators", "source_cell", "ewald")
 _MONTY = ("@module", "@class", "@version")
 _ENERGIES = ("spin", "occupation", "table")
+_DECLARATIONS = ("charges", "elements", "vacancy_label")  # what the species' names do not say
+_FRACTION = re.compile(r"[+-]?\d{1,40}(/[1-9]\d{0,40})?", re.ASCII)
+_NAME_ROUNDING = Fraction(1, 100)  # a name has two decimals
 
 
 def model_data(model: Hamiltonian) -> dict[str, Any]:
     """A model as plain lists and dicts, from which `read_model_file` rebuilds it exactly."""
     lattice = model.lattice
-    declared = declarations_data(lattice)
+    declared = _declarations_data(lattice)
     data: dict[str, Any] = {"format": FORMAT, "version": 2 if declared else 1}
     sites: list[dict[str, Any]] = [{"species": list(allowed)} for allowed in lattice.species]
     if lattice.cell is not None and lattice.positions is not None:
@@ -92,29 +97,19 @@ def load_model_file(path: Path) -> Model:
 
 
 def read_model_file(data: dict[str, Any], source: str) -> Model:
-    """The model that a parsed model file describes.
+    """The model in a parsed model file, which messages call `source`.
 
-    Parameters
-    ----------
-    data
-        The file's JSON object.
-    source
-        The file's name, for error messages.
-
-    Returns
-    -------
-    Model
-        Clusters are expanded and reduced to the primitive cell. Terms are taken as they stand.
+    Clusters are expanded and reduced to the primitive cell. Terms are taken as they stand.
     """
     with at(source):
         _check_version(data)
         if ("terms" in data) == ("clusters" in data):
             raise InputError('give either "clusters" or, as save() writes them, "terms".')
         own = ("terms",) if "terms" in data else ("clusters", "symmetry", "constant")
-        _check_keys(data, (*_COMMON, *DECLARATIONS, *own, *_MONTY), required=("sites",))
-        if data["version"] == 1 and (newer := [key for key in DECLARATIONS if key in data]):
+        _check_keys(data, (*_COMMON, *_DECLARATIONS, *own, *_MONTY), required=("sites",))
+        if data["version"] == 1 and (newer := [key for key in _DECLARATIONS if key in data]):
             raise InputError(f'"{newer[0]}" is not part of version 1. Write "version": 2.')
-        lattice = read_declarations(data, _lattice(data, source))
+        lattice = _read_declarations(data, _lattice(data, source))
         ewald = number(data.get("ewald", 0.0), '"ewald"')
         if ewald:
             _check_ewald(lattice, source)
@@ -294,3 +289,60 @@ def _add_cluster(
     else:
         shape = tuple(len(lattice.species[site[3]]) for site in orbit[0])
         total.add_table(place, orbit, numbers(entry["table"], shape, '"table"'))
+
+
+def _declarations_data(lattice: Lattice) -> dict[str, Any]:
+    """The keys that a lattice needs. Fractions are text, which JSON cannot round."""
+    data: dict[str, Any] = {}
+    if lattice.charges:
+        data["charges"] = {name: str(value) for name, value in lattice.charges}
+    if lattice.elements:
+        data["elements"] = dict(lattice.elements)
+    if lattice.vacancy_label != VACANCY:
+        data["vacancy_label"] = lattice.vacancy_label
+    return data
+
+
+def _read_declarations(data: dict[str, Any], lattice: Lattice) -> Lattice:
+    """The lattice with what a model file declares about its species."""
+    given = _by_species(data, "charges", lattice)
+    charges = tuple((name, _charge(name, value)) for name, value in given.items())
+    symbols = _by_species(data, "elements", lattice)
+    for name, symbol in symbols.items():
+        if not isinstance(symbol, str) or symbol not in (element_in(symbol), ABSTRACT):
+            raise InputError(
+                f'the element of {name} is {quote(symbol)}. Give a symbol, such as "Mn".'
+            )
+    label = data.get("vacancy_label", VACANCY)
+    if not isinstance(label, str) or label.lower() not in ("va", "vac"):
+        raise InputError(f'"vacancy_label" is {quote(label)}. Give "Va" or "Vac".')
+    return with_elements(replace(lattice, charges=charges, vacancy_label=label), symbols)
+
+
+def _by_species(data: dict[str, Any], key: str, lattice: Lattice) -> dict[str, Any]:
+    entries = data.get(key, {})
+    if not isinstance(entries, dict):
+        raise InputError(f'"{key}" is {quote(entries)}. Give an object with species as its keys.')
+    for name in entries:
+        if name not in lattice.atom_names:
+            raise InputError(
+                f'"{key}" names {quote(name)}, which is no atom of this model. Use one of '
+                f"{', '.join(lattice.atom_names)}."
+            )
+    return entries
+
+
+def _charge(name: str, value: object) -> Fraction:
+    what = f"the charge of {name}"
+    if not isinstance(value, str):
+        exact = exact_charge(number(value, what))
+    elif _FRACTION.fullmatch(value):
+        exact = Fraction(value)
+    else:
+        raise InputError(f'{what} is {quote(value)}. Give a number, or a fraction such as "-2/3".')
+    if charge(name) and abs(exact - charge(name)) >= _NAME_ROUNDING:
+        raise InputError(
+            f"{what} is {quote(value)}, which its name contradicts. Correct it, or leave the "
+            "charge out of the name."
+        )
+    return exact

@@ -1,1 +1,0 @@
-"""The input of the paper's own solver, maxsat-ising."""
