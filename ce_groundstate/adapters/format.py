@@ -125,7 +125,8 @@ class CheckCell:
 
     def energy(self, tables: Iterable[Table]) -> float:
         """Its energy per cell, by the clusters that a reader has listed."""
+        met = self._ordering.translates
         return sum(
-            table[tuple(self._ordering.translates(np.array(sites)).T)].mean() if sites else table
+            float(table[tuple(met(np.array(sites)).T)].mean() if sites else table)
             for sites, table in tables
         )

@@ -27,6 +27,7 @@ from ..adapters.disorder.problem import Problem, SiteSet, coulomb_problem, fit_p
 from ..adapters.disorder.site_sets import by_occupancy, numbered, own_label, pooling
 from ..adapters.disorder.split_sites import overlaps
 from ..adapters.load import load
+from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import HostSites, model_names, read_host, shares_by_name
 from ..crystal.mapping import to_ordering
 from ..crystal.species import EXACT, name_of, symbol_of
@@ -40,8 +41,7 @@ from ..pickling import monty_keys, through_json
 from ..results.encoding import decoding, finite
 from ..results.state import State
 from ..solver.api import find_ground_state
-from ..solver.options import TIME_LIMIT, TOLERANCE, Options
-from ..checks import MOST_ORDERINGS, check_arguments
+from ..solver.options import TIME_LIMIT, Options
 from ..solver.order import SYMPREC, check_structure, rank
 from ..upper.supercells import hermite_forms
 
@@ -150,15 +150,16 @@ class GroundStateTransformation(SavedTransformation):
             lattice or, with `keep_cell`, among the supercell's orderings that have these counts
             on its sites and are not listed earlier.
         """
-        check_arguments(return_ranked_list=1 if return_ranked_list is True else return_ranked_list or 0)
+        check_arguments(
+            return_ranked_list=1 if return_ranked_list is True else return_ranked_list or 0
+        )
         check_structure(structure)
         count = int(return_ranked_list) or 1
         exact, groups, shares = self._rounded(structure)
-        host = read_host(
-            self.model, exact, False
-        )  # not strictly, as it may give only a composition
+        # Not strictly, as it may give only a composition.
+        host = read_host(self.model, exact, False)
         # The occupancies of each active site of the structure's cell, and the size of each set.
-        held = [shares[groups[n]] if n >= 0 else {} for n in host.origins]
+        held: list[Any] = [shares[groups[n]] if n >= 0 else {} for n in host.origins]
         sizes = Counter(groups[host.origins[host.origins >= 0]].tolist())
         if self.keep_cell and sizes.total() > len(set(host.origins) - {-1}):
             raise InputError(
@@ -270,7 +271,9 @@ class GroundStateTransformation(SavedTransformation):
     ) -> list[dict[str, Any]]:
         """The entries of the lowest orderings of the kept cell, or of the best one of each cell."""
         model, listed = self.model, count if self.keep_cell else 1
-        options = Options(time_limit=self.time_limit, max_sites=self.max_sites, workers=self.workers)
+        options = Options(
+            time_limit=self.time_limit, max_sites=self.max_sites, workers=self.workers
+        )
         found: dict[Any, dict[str, Any]] = {}
         deadline = time.monotonic() + self.time_limit
         for done, cell in enumerate(cells):

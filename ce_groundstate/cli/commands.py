@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ..analysis.voltage import VoltageCurve
     from ..model.composition import CompositionSpace
     from ..output.folder_files import Folder
-    from ..results.result import Result, Certified
+    from ..results.result import Certified, Result
     from ..solver.runtime.stopping import Patience
 
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130

@@ -12,7 +12,7 @@ import numpy as np
 from ..crystal.units import PER_SITE, Unit
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count
-from ..results.result import Result, Certified, geometry_of, parts_of
+from ..results.result import Certified, Result, geometry_of, parts_of
 from .wording import counted, gap_size, listed, printable, rounded_up, share, supercell_name
 
 

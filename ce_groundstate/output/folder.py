@@ -21,7 +21,7 @@ from ..exceptions import InputError
 from ..results import encoding
 from ..results.file import FILE_NAME, load_result
 from ..results.near_hull import NearHull
-from ..results.result import Result, Certified, file_of, geometry_of, parts_of
+from ..results.result import Certified, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
 from .kinds import kind_of, listing
 from .listing import DATABASE, checked_formats, find_space_groups

@@ -12,7 +12,7 @@ from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
-from ..results.result import Result, Certified, geometry_of, parts_of
+from ..results.result import Certified, Result, geometry_of, parts_of
 from ..results.tally import Candidate
 from ..results.window import is_cut
 from .claims import (

@@ -24,7 +24,7 @@ from . import encoding
 from .encoding import finite, number
 from .ground_state import GroundState, Ranking
 from .hull import Hull
-from .result import Result, Certified
+from .result import Certified, Result
 
 FORMAT = "ce-groundstate-result"
 VERSION = 3

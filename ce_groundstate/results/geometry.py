@@ -26,7 +26,7 @@ from .state import State
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """What follows from a `Certified`'s fields of the same names. Each part is built on first use."""
+    """What follows from a `Certified`'s fields of the same names, each built on first use."""
 
     model: Model
     question: Question

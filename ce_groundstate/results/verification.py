@@ -24,7 +24,7 @@ from ..proof.verdict import Gap, Verdict, judge
 from .ensemble import Ensemble
 from .file import listing, read, result_path
 from .near_hull import NearHull
-from .result import Result, Certified, geometry_of, parts_of
+from .result import Certified, Result, geometry_of, parts_of
 
 TIME_LIMIT = 3600.0
 

@@ -40,7 +40,7 @@ def result_of(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_survives_its_folder(kind, tmp_path, capsys):
     result = result_of(kind)
-    assert result.status == "proven"
+    assert isinstance(result, cg.Result) and result.status == "proven"
     assert " ".join(result.table(per="site").split()).endswith(result.summary(per="site"))
     written = result.write(tmp_path / "out")
     assert written[0].name == "result.json" and any(path.suffix == ".cif" for path in written)

@@ -68,7 +68,9 @@ def state_name(state: State, result: Certified | None = None) -> str:
     return subscripted(state.formula if result is None else formula_in(result, state))
 
 
-def map_names(states: Sequence[State], result: Certified, unit: Unit) -> tuple[list[str], list[str]]:
+def map_names(
+    states: Sequence[State], result: Certified, unit: Unit
+) -> tuple[list[str], list[str]]:
     """Short formulas, and a note if they need one: a framework such as V2P3O12 is named once."""
     names = [state_name(state, result) for state in states]
     lattice = result.model.lattice

@@ -19,7 +19,7 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
-from ...results.result import Result, Certified, parts_of
+from ...results.result import Certified, Result, parts_of
 from ...results.verification import verify
 from ..checking import checked_bound
 from ..lattice.finite_range import has_lower_bound, same_energies
