@@ -12,11 +12,9 @@ from .released import register_former_modules
 
 if TYPE_CHECKING:
     from .adapters.examples import example_training
-    from .adapters.from_structure import from_structure
     from .adapters.load import load
-    from .adapters.model import Model
-    from .analysis.refit import refit
-    from .analysis.transformation import CoulombOrderTransformation, GroundStateTransformation
+    from .building.from_structure import from_structure
+    from .building.model import Model
     from .fitting.calculator import from_calculator
     from .fitting.fit import list_ecis, sample_fits
     from .results.ensemble import Ensemble
@@ -30,6 +28,8 @@ if TYPE_CHECKING:
     from .solver.api import find_ground_state, find_hull
     from .solver.ensemble.api import find_hulls
     from .solver.order import order
+    from .workflows.refit import refit
+    from .workflows.transformations import CoulombOrderTransformation, GroundStateTransformation
 
 __version__ = "0.1.0"
 
@@ -64,12 +64,12 @@ __all__ = [
 
 # Imported on first use, since numba and pymatgen take seconds to load.
 _HOMES = {
-    "CoulombOrderTransformation": "analysis.transformation",
+    "CoulombOrderTransformation": "workflows.transformations",
     "Ensemble": "results.ensemble",
     "GroundState": "results.ground_state",
-    "GroundStateTransformation": "analysis.transformation",
+    "GroundStateTransformation": "workflows.transformations",
     "Hull": "results.hull",
-    "Model": "adapters.model",
+    "Model": "building.model",
     "NearHull": "results.near_hull",
     "Ranking": "results.ground_state",
     "Result": "results.result",
@@ -79,12 +79,12 @@ _HOMES = {
     "find_hull": "solver.api",
     "find_hulls": "solver.ensemble.api",
     "from_calculator": "fitting.calculator",
-    "from_structure": "adapters.from_structure",
+    "from_structure": "building.from_structure",
     "list_ecis": "fitting.fit",
     "load": "adapters.load",
     "load_result": "results.file",
     "order": "solver.order",
-    "refit": "analysis.refit",
+    "refit": "workflows.refit",
     "sample_fits": "fitting.fit",
     "verify": "results.verification",
     # Parts of a result, which nobody needs to import but a pickle must be able to name.
@@ -92,7 +92,7 @@ _HOMES = {
     "Comparison": "analysis.training",
     "Facet": "results.state",
     "Phase": "results.state",
-    "RefitReport": "analysis.refit",
+    "RefitReport": "workflows.refit",
     "Suggestion": "analysis.training",
     "VoltageBand": "analysis.bands",
     "VoltageStep": "analysis.voltage",

@@ -1,17 +1,23 @@
-"""The range of every numeric argument, stated once."""
+"""Checks on values from a caller or a file, and the range of every numeric argument."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .exceptions import InputError
 
 MOST_ORDERINGS = 1000
 """On one list, since each is compared with all the others."""
 
-_TINY, _HUGE = math.ulp(0), 1e100
+_TINY = math.ulp(0)
+_LARGEST = 1e100
+"""Beyond this, sums and squares of a value would overflow."""
 
 
 class Range(NamedTuple):
@@ -37,8 +43,8 @@ _RANGES = {
     "seed": Range(Integral, 0, math.inf, "a whole number of at least 0"),
     "symprec": _LENGTH,
     "time_limit": Range(Real, 0, math.inf, "a number of seconds"),
-    "tolerance": Range(Real, _TINY, _HUGE, "a positive number of eV"),
-    "window": Range(Real, 0, _HUGE, "it in eV per active site, such as 0.005 for 5 meV"),
+    "tolerance": Range(Real, _TINY, _LARGEST, "a positive number of eV"),
+    "window": Range(Real, 0, _LARGEST, "it in eV per active site, such as 0.005 for 5 meV"),
     "workers": _POSITIVE,
 }
 _OPTIONAL = {"layers", "max_sites", "min_distance", "orderings", "workers"}
@@ -52,3 +58,69 @@ def check_arguments(**given: Any) -> None:
             continue
         if isinstance(value, bool) or not (isinstance(value, kind) and least <= value <= most):  # type: ignore[operator]
             raise InputError(f"{name} is {value!r}. Give {wanted}.", parameter=name)
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Begin the message of any `InputError` with the place it is about."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(place):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def number(value: object, what: str) -> float:
+    """A finite number. Neither ``true`` nor ``"1.0"`` is one."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{what} is {quote(value)}. Give a number, without quotes.")
+    if not abs(value) <= _LARGEST or math.isnan(value):  # type: ignore[operator]
+        raise InputError(f"{what} is {quote(value)}. Give a finite number; check the fit.")
+    return float(value)
+
+
+def integer(value: object, what: str) -> int:
+    """A whole number that is small enough for array arithmetic."""
+    real = number(value, what)
+    if not real.is_integer() or abs(real) > 10**6:
+        raise InputError(f"{what} is {quote(value)}. Give a whole number of at most a million.")
+    return int(real)
+
+
+def sequence(value: Any, what: str) -> list[Any]:
+    """The items of a list, tuple or array."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return list(value)
+    raise InputError(f"{what} is {quote(value)}. Give a list.")
+
+
+def numbers(value: object, shape: tuple[int, ...], what: str, whole: bool = False) -> np.ndarray:
+    """Nested lists of finite numbers, as an array of exactly this shape."""
+    items: list[Any] = [value]
+    for length in shape:
+        if not all(
+            (isinstance(item, list | tuple) or np.ndim(item)) and len(item) == length
+            for item in items
+        ):
+            size = " x ".join(map(str, shape))
+            raise InputError(f"{what} is {quote(value)}. Give {size} numbers.")
+        items = [entry for item in items for entry in item]
+    check = integer if whole else number
+    return np.reshape([check(item, f"an entry of {what}") for item in items], shape)
+
+
+def names(value: object, what: str) -> tuple[str, ...]:
+    """A list of species names. One name alone counts as a list."""
+    found = [value] if isinstance(value, str) else sequence(value, what)
+    if not found or not all(isinstance(n, str) and n and n == n.strip() for n in found):
+        raise InputError(
+            f"{what} is {quote(value)}. Give names in quotes, with no spaces around them."
+        )
+    return tuple(map(str, found))
+
+
+def quote(value: object) -> str:
+    """A piece of a file for an error message, cut short if it is long."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

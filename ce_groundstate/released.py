@@ -12,10 +12,11 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "adapters.model": {"Model": "building.model.Model"},
     "result": {"Hull": "results.hull.Hull", "GroundState": "results.ground_state.GroundState"},
     "state": {name: f"results.state.{name}" for name in ("State", "Facet", "Phase")},
     "transformation": {
-        "GroundStateTransformation": "analysis.transformation.GroundStateTransformation"
+        "GroundStateTransformation": "workflows.transformations.GroundStateTransformation"
     },
     "output.training": {"Comparison": "analysis.training.Comparison"},
     "output.voltage": {"VoltageStep": "analysis.voltage.VoltageStep"},

@@ -8,7 +8,7 @@ import ce_groundstate
 ROOT = Path(ce_groundstate.__file__).parent
 
 SHARED = {"exceptions", "checks", "budget", "pickling"}
-FOR_RESULTS = {"model", "proof", "crystal", "adapters", "fitting"}
+FOR_RESULTS = {"model", "proof", "crystal", "building", "adapters", "fitting"}
 MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above it
     "exceptions": set(),
     "checks": set(),
@@ -19,21 +19,28 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
     "proof": {"model"},
     "minimize": {"model"},
     "crystal": {"model"},
-    "adapters": {"model", "crystal"},
-    "fitting": {"model", "crystal", "adapters"},
+    "building": {"model", "crystal"},
+    "disorder": {"model", "crystal", "building"},
+    "adapters": {"model", "crystal", "building"},
+    "fitting": {"model", "crystal", "building", "adapters"},
     "upper": {"model", "minimize"},
     "lower": {"model", "minimize", "proof"},
     "results": FOR_RESULTS,
-    "solver": FOR_RESULTS | {"minimize", "upper", "lower", "results"},
+    "solver": FOR_RESULTS | {"disorder", "minimize", "upper", "lower", "results"},
     "analysis": FOR_RESULTS | {"upper", "results", "solver"},
+    "workflows": FOR_RESULTS | {"disorder", "upper", "results", "solver", "analysis"},
     "output": FOR_RESULTS | {"results", "analysis"},
     "cli": FOR_RESULTS | {"results", "solver", "analysis", "output"},
-    "__init__": {"released", "adapters", "fitting", "results", "solver", "analysis"},
+    "__init__": FOR_RESULTS | {"released", "results", "solver", "analysis", "workflows"},
     "__main__": {"cli"},
 }
 
-# A result's methods may call on what comes after it, and so may the loader of an old pickle.
-UPWARD = {"results": {"analysis", "output"}, "released": {"adapters", "results"}}
+# The methods of a model or a result may call on later layers, as may the loader of an old pickle.
+UPWARD = {
+    "building": {"adapters"},
+    "results": {"analysis", "output"},
+    "released": {"adapters", "results"},
+}
 
 
 def sources():
@@ -82,7 +89,7 @@ def test_what_follows_a_result_reads_no_private_member():
     private = [
         f"{name}: {ast.unparse(node)}"
         for own, name, tree in sources()
-        if own in ("analysis", "output", "cli")
+        if own in ("analysis", "workflows", "output", "cli")
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
         and node.attr.startswith("_")

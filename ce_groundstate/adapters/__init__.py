@@ -1,1 +1,1 @@
-"""From outside files and libraries to a `Model` or a structure."""
+"""Readers: from outside files and libraries to a `Model` or a structure."""

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..building.model import Model
 from ..exceptions import InputError
 from ..model.hamiltonian import Table
 from ..model.lattice import as_matrix
 from ..model.ordering import Ordering
-from .model import Model
 from .parsing.text import list_files, plain_name, read_json, read_text
 
 WithEcis = tuple[Sequence[float], Callable[[Sequence[float]], Model]]

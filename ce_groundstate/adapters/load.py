@@ -11,11 +11,11 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..building.model import Model
 from ..exceptions import InputError
 from . import examples
 from .format import Format, UnknownFile, WithEcis, refuse_several, unreadable_json
 from .formats.table import FORMATS
-from .model import Model
 from .parsing.text import PathLike, find_file, list_files, plain_name, read_bytes
 from .structures.load import load_structure
 

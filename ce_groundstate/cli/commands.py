@@ -23,8 +23,8 @@ from .log import showing_log
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from ..adapters.model import Model
     from ..analysis.voltage import VoltageCurve
+    from ..building.model import Model
     from ..model.composition import CompositionSpace
     from ..output.folder_files import Folder
     from ..results.result import Certified, Result

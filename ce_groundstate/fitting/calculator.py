@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..adapters.building.orbits import Orbits
-from ..adapters.from_structure import read_host
 from ..adapters.load import format_of
-from ..adapters.model import Model
-from ..adapters.parsing import limits
-from ..adapters.parsing.text import quote
-from ..adapters.parsing.values import number, sequence
+from ..building import limits
+from ..building.from_structure import read_host
+from ..building.model import Model
+from ..building.orbits import Orbits
+from ..checks import number, quote, sequence
 from ..exceptions import InputError
 from ..model.basis import largest_value
 from ..model.lattice import VACANCY

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..adapters.load import read
-from ..adapters.model import Model
-from ..adapters.parsing.values import at
-from ..checks import check_arguments
+from ..building.model import Model
+from ..checks import at, check_arguments
 from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from .space import ClusterSpace

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.parsing.text import quote
+from ..checks import quote
 from ..crystal.ideal import ideal_atoms
 from ..exceptions import InputError
 from ..model.geometry import cartesian, sites_within

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from ..adapters.model import Model
+from ..building.model import Model
 from ..exceptions import InputError
 from ..model.basis import Monomial
 from ..model.correlations import Correlator

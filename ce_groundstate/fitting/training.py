@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapters.model import mapping_limits
 from ..adapters.structures.load import load_structure
+from ..building.model import mapping_limits
 from ..crystal.description import atom_counts
 from ..crystal.mapping import to_ordering
 from ..exceptions import InputError

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..adapters.model import Model
+from ..building.model import Model
 from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering
 from ..model.polytope import Cone, Point

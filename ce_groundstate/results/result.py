@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from monty.json import MSONable
 
-from ..adapters.model import Model
+from ..building.model import Model
 from ..crystal.units import shown_unit
 from ..model.ordering import Ordering
 from ..model.question import Question

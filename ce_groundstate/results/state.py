@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from monty.json import MSONable
 
-from ..adapters.model import Model
+from ..building.model import Model
 from ..crystal.magnetism import starting_moments
 from ..crystal.structures import atom_names, to_structure
 from ..model.lattice import Matrix

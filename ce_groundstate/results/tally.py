@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..adapters.model import Model
+from ..building.model import Model
 from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
 from ..model.polytope import Point

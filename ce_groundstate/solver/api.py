@@ -10,7 +10,7 @@ from os import PathLike
 from typing import Any
 
 from ..adapters.load import load
-from ..adapters.model import Model
+from ..building.model import Model
 from ..checks import check_arguments
 from ..crystal.conservation import conserving
 from ..model import request

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from pymatgen.core import IStructure, Structure
 
-from ..adapters.disorder.charges import with_charges
-from ..adapters.disorder.counts import Rounding
-from ..adapters.disorder.problem import Problem, coulomb_problem, fit_problem
-from ..adapters.disorder.site_sets import crystallographic_sites, is_mixed, pooling
-from ..adapters.disorder.split_sites import find_clashes, overlaps, split_site_rule, with_penalties
 from ..adapters.load import load
-from ..adapters.model import Model
 from ..adapters.structures.cif import NOTES
 from ..adapters.structures.load import load_structure
+from ..building.model import Model
 from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import read_host
+from ..disorder.charges import with_charges
+from ..disorder.counts import Rounding
+from ..disorder.problem import Problem, coulomb_problem, fit_problem
+from ..disorder.site_sets import crystallographic_sites, is_mixed, pooling
+from ..disorder.split_sites import find_clashes, overlaps, split_site_rule, with_penalties
 from ..exceptions import InputError
 from ..model import request
 from ..model.lattice import as_matrix

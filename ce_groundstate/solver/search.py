@@ -11,8 +11,8 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
-from ..adapters.model import Model
 from ..budget import Budget
+from ..building.model import Model
 from ..crystal.conservation import conservation_notes
 from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.model import Model
 from ..adapters.parsing.text import read_json
-from ..adapters.parsing.values import at
 from ..adapters.structures.load import load_structure
+from ..building.model import Model
+from ..checks import at
 from ..crystal.atoms import kind_of, possible_names
 from ..crystal.magnetism import neutral_choice
 from ..crystal.mapping import OpenSite, map_structure, read_occupation, species_by_moments

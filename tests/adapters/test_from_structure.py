@@ -3,7 +3,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from ce_groundstate.adapters.from_structure import from_structure
+from ce_groundstate.building.from_structure import from_structure
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
 from tests.adapters.crystals import (

@@ -15,8 +15,8 @@ from ase.build import bulk, fcc111, make_supercell
 
 from ce_groundstate.adapters.formats.icet import reader as adapter
 from ce_groundstate.adapters.load import load
-from ce_groundstate.adapters.parsing import limits
 from ce_groundstate.adapters.parsing.inert_pickle import load_fields
+from ce_groundstate.building import limits
 from ce_groundstate.exceptions import InputError
 from tests.reference import REFERENCE, needs_reference
 

@@ -8,8 +8,8 @@ import pytest
 from monty.serialization import dumpfn, loadfn
 
 from ce_groundstate.adapters.formats.model_file import read_model_file
-from ce_groundstate.adapters.from_structure import from_structure
-from ce_groundstate.adapters.model import Model
+from ce_groundstate.building.from_structure import from_structure
+from ce_groundstate.building.model import Model
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.model.lattice import Lattice
 from tests.adapters.crystals import FCC, crystal, energy

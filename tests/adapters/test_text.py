@@ -4,8 +4,8 @@ import lzma
 
 import pytest
 
-from ce_groundstate.adapters.parsing import limits
 from ce_groundstate.adapters.parsing.text import Line, find_file, read_json, read_lines, read_text
+from ce_groundstate.building import limits
 from ce_groundstate.exceptions import InputError
 
 TEXT = "3.8 Å\nCu,Au\n"

@@ -12,11 +12,11 @@ from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 
 from ce_groundstate.adapters.load import load
-from ce_groundstate.analysis.refit import refit
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.fitting.keep_hull import TrainingHull, shortest_vector
 from ce_groundstate.model.ordering import Ordering
+from ce_groundstate.workflows.refit import refit
 from tests.adapters.crystals import FCC, crystal
 from tests.reference import REPOSITORY
 

@@ -8,7 +8,7 @@ from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.core import Composition, Structure
 
 import ce_groundstate as cg
-from ce_groundstate.adapters.disorder.counts import as_fractions
+from ce_groundstate.disorder.counts import as_fractions
 from ce_groundstate.upper.supercells import hermite_forms
 from tests.adapters.crystals import FCC, SQUARE, crystal
 from tests.output.textbook import QUICK

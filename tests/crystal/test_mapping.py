@@ -7,9 +7,9 @@ from ase.build import bulk
 from pymatgen.core import Structure
 from scipy.spatial.transform import Rotation
 
-from ce_groundstate.adapters.from_structure import from_structure
 from ce_groundstate.adapters.load import load
-from ce_groundstate.adapters.model import Model
+from ce_groundstate.building.from_structure import from_structure
+from ce_groundstate.building.model import Model
 from ce_groundstate.crystal.mapping import to_ordering
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError

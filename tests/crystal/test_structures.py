@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pymatgen.core import DummySpecies, Structure
 
-from ce_groundstate.adapters.from_structure import from_structure
-from ce_groundstate.adapters.model import Model
+from ce_groundstate.building.from_structure import from_structure
+from ce_groundstate.building.model import Model
 from ce_groundstate.crystal.species import elements
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError

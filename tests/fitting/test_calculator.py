@@ -4,7 +4,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.neighborlist import neighbor_list
 
-from ce_groundstate.adapters.from_structure import from_structure
+from ce_groundstate.building.from_structure import from_structure
 from ce_groundstate.crystal.ideal import ideal_atoms
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.fitting.calculator import from_calculator

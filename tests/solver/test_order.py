@@ -18,8 +18,8 @@ from pymatgen.io.cif import CifWriter
 from sympy.utilities.iterables import multiset_permutations
 
 import ce_groundstate as cg
-from ce_groundstate.adapters.disorder.split_sites import find_clashes
 from ce_groundstate.cli import main
+from ce_groundstate.disorder.split_sites import find_clashes
 from tests.reference import REFERENCE, REPOSITORY, needs_reference
 
 FCC = 2.1 * np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])

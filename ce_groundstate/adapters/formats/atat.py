@@ -14,14 +14,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ...building import limits
+from ...building.model import Model
+from ...building.orbits import Orbits, locate
+from ...building.prototypes import Prototype, expand_orbits, make_lattice
+from ...checks import quote
 from ...exceptions import InputError
 from ...model.lattice import VACANCY, Lattice, Site
-from ..building.orbits import Orbits, locate
-from ..building.prototypes import Prototype, expand_orbits, make_lattice
 from ..format import WithEcis
-from ..model import Model
-from ..parsing import limits
-from ..parsing.text import Line, find_file, quote, read_lines, read_text
+from ..parsing.text import Line, find_file, read_lines, read_text
 from ..structures.atat import Crystal, parse_crystal
 
 FILES = ("lat.in", "clusters.out", "eci.out")

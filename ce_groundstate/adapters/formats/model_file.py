@@ -14,23 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from ...crystal.species import ABSTRACT, element_in, with_elements
-from ...exceptions import InputError
-from ...model.basis import Monomial, anchor
-from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import IDENTITY, VACANCY, Lattice, Site, charge, exact_charge
-from ..building.orbits import (
+from ...building import limits
+from ...building.model import Model
+from ...building.orbits import (
     ClusterSum,
     Orbits,
     check_cluster,
     check_sites_apart,
     shell_cluster_size,
 )
+from ...checks import at, integer, names, number, numbers, quote, sequence
+from ...crystal.species import ABSTRACT, element_in, with_elements
+from ...exceptions import InputError
+from ...model.basis import Monomial, anchor
+from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import IDENTITY, VACANCY, Lattice, Site, charge, exact_charge
 from ..format import UnknownFile
-from ..model import Model
-from ..parsing import limits
-from ..parsing.text import quote, read_json
-from ..parsing.values import at, integer, names, number, numbers, sequence
+from ..parsing.text import read_json
 
 FORMAT = "ce-groundstate-model"
 VERSION = 2

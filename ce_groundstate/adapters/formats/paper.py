@@ -19,15 +19,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...building import limits
+from ...building.model import Model
+from ...building.prototypes import make_lattice
+from ...checks import quote
 from ...crystal.species import names_of, with_species
 from ...exceptions import InputError
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
-from ..building.prototypes import make_lattice
 from ..format import UnknownFile
-from ..model import Model
-from ..parsing import limits
-from ..parsing.text import Line, PathLike, find_file, list_files, plain_name, quote, read_lines
+from ..parsing.text import Line, PathLike, find_file, list_files, plain_name, read_lines
 from ..structures.load import load_structure
 
 if TYPE_CHECKING:

@@ -17,18 +17,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...building import limits
+from ...building.model import Model
+from ...building.orbits import check_sites_apart, locate
+from ...building.prototypes import make_lattice
+from ...checks import at, number, numbers, quote
 from ...crystal.species import names_of, with_species
 from ...exceptions import InputError
 from ...model.basis import anchor
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
-from ..building.orbits import check_sites_apart, locate
-from ..building.prototypes import make_lattice
 from ..format import UnknownFile, WithEcis
-from ..model import Model
-from ..parsing import limits
-from ..parsing.text import quote, read_json
-from ..parsing.values import at, number, numbers
+from ..parsing.text import read_json
 
 if TYPE_CHECKING:
     from smol.cofe import ClusterExpansion

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ...checks import quote
 from ...exceptions import InputError
-from .text import quote
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...building import limits
+from ...checks import quote
 from ...exceptions import InputError
-from . import limits
 
 PathLike = str | os.PathLike[str]
 
@@ -300,9 +301,3 @@ def tidy(text: str) -> str:
 def is_number(token: str) -> bool:
     """Whether a word is written as a number, finite or not."""
     return bool(_NUMBER.fullmatch(token) or _NOT_FINITE.fullmatch(token))
-
-
-def quote(value: object) -> str:
-    """A piece of a file for an error message, cut short if it is long."""
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."

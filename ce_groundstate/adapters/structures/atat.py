@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...checks import quote
 from ...crystal.species import pymatgen_species
 from ...crystal.structures import NAME_PROPERTY, occupied_sites, require_geometry
 from ...exceptions import InputError
@@ -16,7 +17,7 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice, Matrix
 from ...model.ordering import Ordering, cell_count, hermite_normal_form
 from ...model.primitive import shorten
-from ..parsing.text import Line, PathLike, is_number, quote, read_lines
+from ..parsing.text import Line, PathLike, is_number, read_lines
 
 if TYPE_CHECKING:
     from pymatgen.core import Structure

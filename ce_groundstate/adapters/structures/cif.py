@@ -7,8 +7,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...checks import quote
 from ...exceptions import InputError
-from ..parsing.text import quote
 
 if TYPE_CHECKING:
     from pymatgen.core import Structure

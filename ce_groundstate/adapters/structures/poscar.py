@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...checks import quote
 from ...crystal.species import element_in
 from ...crystal.structures import NAME_PROPERTY
 from ...exceptions import InputError
-from ..parsing.text import Line, is_number, quote
+from ..parsing.text import Line, is_number
 
 if TYPE_CHECKING:
     from pymatgen.core import Species, Structure

@@ -8,8 +8,8 @@ from os import PathLike
 from typing import Any
 
 from ...adapters.load import load
-from ...adapters.model import Model
-from ...adapters.parsing.values import at
+from ...building.model import Model
+from ...checks import at
 from ...crystal.conservation import conserving
 from ...exceptions import InputError
 from ...model import request

@@ -20,8 +20,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ...adapters.model import Model
 from ...budget import Budget
+from ...building.model import Model
 from ...model.correlations import ModelStack
 from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question

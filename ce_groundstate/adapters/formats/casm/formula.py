@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ....checks import quote
 from ...parsing.json_node import Node
-from ...parsing.text import quote
 
 _TOKEN = re.compile(
     r"""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....building.prototypes import make_lattice
+from ....checks import quote
 from ....crystal.species import element_in, with_elements
 from ....model.lattice import VACANCY, Lattice
-from ...building.prototypes import make_lattice
 from ...parsing.json_node import Node
-from ...parsing.text import quote
 
 _SAME = 0.02
 """Angstrom. Two copies of a prim that differ by less have only been rounded differently."""

@@ -14,15 +14,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ....building import limits
+from ....building.model import Model
+from ....building.prototypes import Prototype, expand_orbits
+from ....checks import quote
 from ....exceptions import InputError
 from ....model.geometry import cartesian
 from ....model.lattice import Site
-from ...building.prototypes import Prototype, expand_orbits
 from ...format import UnknownFile, WithEcis, refuse_several
-from ...model import Model
-from ...parsing import limits
 from ...parsing.json_node import Node
-from ...parsing.text import find_file, list_files, plain_name, quote, read_json
+from ...parsing.text import find_file, list_files, plain_name, read_json
 from .formula import SiteBasis, evaluate_formula
 from .prim import Prim, parse_prim, refuse_continuous
 from .spins import TimeReversal

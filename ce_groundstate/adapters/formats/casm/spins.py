@@ -8,9 +8,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ....building.prototypes import Prototype
 from ....model.lattice import Lattice
 from ....model.symmetry import Operation, space_group
-from ...building.prototypes import Prototype
 from .prim import Atom, Prim
 
 

@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ....checks import number, quote
 from ....exceptions import InputError
 from ...format import UnknownFile, unreadable_json
 from ...parsing.json_node import Node
-from ...parsing.text import list_files, plain_name, quote, read_json
-from ...parsing.values import number
+from ...parsing.text import list_files, plain_name, read_json
 
 if TYPE_CHECKING:
     from ase import Atoms

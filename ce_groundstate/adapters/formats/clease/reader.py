@@ -18,15 +18,15 @@ from typing import Any
 
 import numpy as np
 
+from ....building import limits
+from ....building.model import Model
+from ....building.prototypes import make_lattice
+from ....checks import at, quote
 from ....exceptions import InputError
 from ....model.hamiltonian import Table
 from ....model.lattice import VACANCY
-from ...building.prototypes import make_lattice
 from ...format import CheckCell, UnknownFile
-from ...model import Model
-from ...parsing import limits
-from ...parsing.text import PathLike, quote
-from ...parsing.values import at
+from ...parsing.text import PathLike
 from . import files
 from .files import Settings
 

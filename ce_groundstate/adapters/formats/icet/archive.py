@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ....building import limits
+from ....checks import at, integer, names, number, numbers, sequence
 from ....exceptions import InputError
 from ...format import UnknownFile
-from ...parsing import limits
 from ...parsing.inert_pickle import load_fields
 from ...parsing.text import read_bytes
-from ...parsing.values import at, integer, names, number, numbers, sequence
 
 if TYPE_CHECKING:
     from ase import Atoms

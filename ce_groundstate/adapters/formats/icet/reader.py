@@ -13,15 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ....building import limits
+from ....building.model import Model
+from ....building.prototypes import make_lattice
+from ....checks import at, number, quote
 from ....exceptions import InputError
 from ....model.hamiltonian import Table
 from ....model.lattice import VACANCY, Site
-from ...building.prototypes import make_lattice
 from ...format import CheckCell, WithEcis
-from ...model import Model
-from ...parsing import limits
-from ...parsing.text import quote
-from ...parsing.values import at, number
 from .archive import IcetFit, read_fit
 
 if TYPE_CHECKING:

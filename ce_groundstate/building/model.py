@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from monty.json import MSONable
 
+from ..checks import number
 from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from ..pickling import monty_keys, through_json
-from .parsing.values import number
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -110,10 +110,10 @@ class Model(Hamiltonian, MSONable):
         """
         from pymatgen.core import IStructure
 
+        from ..adapters.structures.load import load_structure
         from ..crystal.host import read_host
         from ..crystal.structures import require_geometry
-        from .building.restriction import restrict
-        from .structures.load import load_structure
+        from .restriction import restrict
 
         require_geometry(self)
         limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
@@ -140,20 +140,20 @@ class Model(Hamiltonian, MSONable):
         path
             The file to write. One that exists is replaced.
         """
-        from .formats.model_file import write_model_file
+        from ..adapters.formats.model_file import write_model_file
 
         write_model_file(self, path)
 
     def as_dict(self) -> dict[str, Any]:
         """The content of the model file, with the two keys that monty needs."""
-        from .formats.model_file import model_data
+        from ..adapters.formats.model_file import model_data
 
         return monty_keys("Model") | model_data(self)
 
     @classmethod
     def from_dict(cls, d: dict[str, Any]) -> Model:
         """The model that `as_dict` described, with its cell, species and terms as they were."""
-        from .formats.model_file import read_model_file
+        from ..adapters.formats.model_file import read_model_file
 
         return read_model_file(d, "The saved model")
 

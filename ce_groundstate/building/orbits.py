@@ -9,15 +9,15 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ...exceptions import InputError
-from ...model.basis import anchor
-from ...model.geometry import cartesian, sites_within
-from ...model.hamiltonian import Table
-from ...model.lattice import IDENTITY, Lattice, Site
-from ...model.ordering import hermite_normal_form, sites_of
-from ...model.primitive import reduce_to_primitive
-from ...model.symmetry import SYMMETRY_TOLERANCE, Operation, space_group
-from ..parsing import limits
+from ..exceptions import InputError
+from ..model.basis import anchor
+from ..model.geometry import cartesian, sites_within
+from ..model.hamiltonian import Table
+from ..model.lattice import IDENTITY, Lattice, Site
+from ..model.ordering import hermite_normal_form, sites_of
+from ..model.primitive import reduce_to_primitive
+from ..model.symmetry import SYMMETRY_TOLERANCE, Operation, space_group
+from . import limits
 
 MAX_SHELL = 100
 MAX_SHELL_SITES = 6

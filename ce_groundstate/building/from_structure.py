@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ..checks import at, integer, names, number, numbers, quote, sequence
 from ..crystal.species import may_be_vacant, names_of, with_species
 from ..exceptions import InputError
 from ..model.lattice import VACANCY, Lattice, Site
-from .building.orbits import ClusterSum, Orbits, check_sites_apart, locate, shell_cluster_size
+from . import limits
 from .model import Model
-from .parsing import limits
-from .parsing.text import quote
-from .parsing.values import at, integer, names, number, numbers, sequence
+from .orbits import ClusterSum, Orbits, check_sites_apart, locate, shell_cluster_size
 
 if TYPE_CHECKING:
     from pymatgen.core import IStructure

@@ -14,14 +14,14 @@ import numpy as np
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from pymatgen.core import Structure
 
-from ...crystal.species import elements, may_be_vacant, without_tags
-from ...exceptions import InputError
-from ...model.basis import anchor, expand_table
-from ...model.ewald import COULOMB, site_charges
-from ...model.geometry import cells_within
-from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import VACANCY, Lattice, Site
-from ...model.ordering import Ordering
+from ..crystal.species import elements, may_be_vacant, without_tags
+from ..exceptions import InputError
+from ..model.basis import anchor, expand_table
+from ..model.ewald import COULOMB, site_charges
+from ..model.geometry import cells_within
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import VACANCY, Lattice, Site
+from ..model.ordering import Ordering
 
 _TOO_CLOSE = 0.6  # of the sum of the covalent radii; the shortest real bonds have over 0.65
 _UNKNOWN_RADIUS = 0.8  # angstrom, for a species that is no element

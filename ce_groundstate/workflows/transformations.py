@@ -21,17 +21,17 @@ from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
 from pymatgen.symmetry.structure import SymmetrizedStructure
 from pymatgen.transformations.transformation_abc import AbstractTransformation
 
-from ..adapters.disorder.charges import with_charges
-from ..adapters.disorder.counts import as_fractions
-from ..adapters.disorder.problem import Problem, SiteSet, coulomb_problem, fit_problem
-from ..adapters.disorder.site_sets import by_occupancy, numbered, own_label, pooling
-from ..adapters.disorder.split_sites import overlaps
 from ..adapters.load import load
 from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import HostSites, model_names, read_host, shares_by_name
 from ..crystal.mapping import to_ordering
 from ..crystal.species import EXACT, name_of, symbol_of
 from ..crystal.structures import NAME_PROPERTY
+from ..disorder.charges import with_charges
+from ..disorder.counts import as_fractions
+from ..disorder.problem import Problem, SiteSet, coulomb_problem, fit_problem
+from ..disorder.site_sets import by_occupancy, numbered, own_label, pooling
+from ..disorder.split_sites import overlaps
 from ..exceptions import InputError
 from ..model import request
 from ..model.composition import CompositionSpace

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ...exceptions import InputError
-from ...model.hamiltonian import Table
+from ..exceptions import InputError
+from ..model.hamiltonian import Table
 
 MAX_FILE_BYTES = 256 * 2**20
 """On disk. A smol workspace that holds its training structures reaches tens of megabytes."""

@@ -13,8 +13,9 @@ import numpy as np
 from monty.json import MSONable
 
 from ..adapters.load import format_of
-from ..adapters.model import Model
-from ..adapters.parsing.values import number, numbers
+from ..analysis.training import Comparison, compare
+from ..building.model import Model
+from ..checks import number, numbers
 from ..crystal.conservation import conserving
 from ..exceptions import InputError
 from ..fitting.fit import Fit
@@ -28,7 +29,6 @@ from ..pickling import monty_keys, through_json
 from ..results import encoding
 from ..results.hull import Hull
 from ..solver.api import find_hull
-from .training import Comparison, compare
 
 MARGIN = 1e-3
 """eV per active site: about the precision of a DFT energy."""

@@ -10,12 +10,12 @@ from itertools import product
 
 import numpy as np
 
-from ...crystal.species import EXACT
-from ...exceptions import InputError
-from ...model.composition import Constraint
-from ...model.lattice import VACANCY
-from ...model.ordering import MOST_VARIABLES, cell_count, hermite_normal_form
-from ...model.polytope import whole
+from ..crystal.species import EXACT
+from ..exceptions import InputError
+from ..model.composition import Constraint
+from ..model.lattice import VACANCY
+from ..model.ordering import MOST_VARIABLES, cell_count, hermite_normal_form
+from ..model.polytope import whole
 from .problem import Problem
 from .split_sites import Clash
 

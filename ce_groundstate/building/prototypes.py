@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...exceptions import InputError
-from ...model.hamiltonian import Table
-from ...model.lattice import Lattice, Site
-from ...model.symmetry import SYMMETRY_TOLERANCE, Operation, space_group
-from ..parsing import limits
+from ..exceptions import InputError
+from ..model.hamiltonian import Table
+from ..model.lattice import Lattice, Site
+from ..model.symmetry import SYMMETRY_TOLERANCE, Operation, space_group
+from . import limits
 
 _TOLERANCES = (SYMMETRY_TOLERANCE, 1e-3, 1e-4, 1e-5, 3e-2)
 """Angstrom. A fit does not record the tolerance of its symmetry, but its multiplicities show it."""

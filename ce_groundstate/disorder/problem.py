@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...crystal.host import HostSites, model_names
-from ...crystal.species import (
+from ..building import limits
+from ..building.restriction import restrict_by_group
+from ..crystal.host import HostSites, model_names
+from ..crystal.species import (
     may_be_vacant,
     name_of,
     names_of,
@@ -24,11 +26,9 @@ from ...crystal.species import (
     tagged,
     with_species,
 )
-from ...exceptions import InputError
-from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import VACANCY, Lattice
-from ..building.restriction import restrict_by_group
-from ..parsing import limits
+from ..exceptions import InputError
+from ..model.hamiltonian import Hamiltonian
+from ..model.lattice import VACANCY, Lattice
 from .site_sets import idealise, is_mixed, own_label
 
 if TYPE_CHECKING:

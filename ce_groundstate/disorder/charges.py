@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from pymatgen.core import Composition, DummySpecies, Element, PeriodicSite, Species, Structure
 
-from ...crystal.species import EXACT, may_be_vacant, occupancies, symbol_of
-from ...exceptions import InputError
-from ...model.lattice import exact_charge
-from ...model.polytope import whole
-from ...model.request import Number
+from ..crystal.species import EXACT, may_be_vacant, occupancies, symbol_of
+from ..exceptions import InputError
+from ..model.lattice import exact_charge
+from ..model.polytope import whole
+from ..model.request import Number
 from .site_sets import by_occupancy, crystallographic_sites, is_mixed, numbered, own_label
 
 _Atoms = tuple[str, Fraction | None, float]

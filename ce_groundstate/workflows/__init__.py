@@ -1,0 +1,1 @@
+"""Tasks that are built on whole searches: a refit, and the transformations for pymatgen."""
