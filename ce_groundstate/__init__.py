@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .building.from_structure import from_structure
     from .building.model import Model
     from .fitting.calculator import from_calculator
-    from .fitting.fit import list_ecis, sample_fits
+    from .fitting.expansion import list_ecis, sample_fits
     from .results.ensemble import Ensemble
     from .results.file import load_result
     from .results.ground_state import GroundState, Ranking
@@ -80,12 +80,12 @@ _HOMES = {
     "find_hulls": "solver.ensemble.api",
     "from_calculator": "fitting.calculator",
     "from_structure": "building.from_structure",
-    "list_ecis": "fitting.fit",
+    "list_ecis": "fitting.expansion",
     "load": "adapters.load",
     "load_result": "results.file",
     "order": "solver.order",
     "refit": "workflows.refit",
-    "sample_fits": "fitting.fit",
+    "sample_fits": "fitting.expansion",
     "verify": "results.verification",
     # Parts of a result, which nobody needs to import but a pickle must be able to name.
     "Candidate": "results.tally",

@@ -5,7 +5,7 @@ import pytest
 from ase.build import bulk
 
 import ce_groundstate as cg
-from ce_groundstate.fitting.fit import Fit
+from ce_groundstate.fitting.expansion import Expansion
 from ce_groundstate.fitting.space import ClusterSpace
 from ce_groundstate.fitting.training import read_training
 from ce_groundstate.model import correlations
@@ -53,11 +53,11 @@ def test_the_lattice_alone_repeats_the_fit_of_the_example():
     example = cg.load("example:naxnio2")
     lattice = example.lattice
     space = ClusterSpace.within(lattice, [7.9, 5.95, 5.2], space_group(lattice))
-    assert space.clusters == Fit.read(example).space(range(18)).clusters
+    assert space.clusters == Expansion.read(example).space(range(18)).clusters
     training = read_training(lattice, [atoms for atoms, _ in cg.example_training()[::8]])
     matrix = space.correlations(training.orderings)
     parameters = np.linalg.lstsq(matrix, training.fitted(example), rcond=None)[0]
-    assert parameters == pytest.approx(Fit.read(example).parameters, abs=1e-9)
+    assert parameters == pytest.approx(Expansion.read(example).parameters, abs=1e-9)
 
 
 def test_duplicates_are_told_by_the_lattice_and_not_by_the_fit():
@@ -75,7 +75,7 @@ def test_an_eci_that_alone_has_a_smaller_cell_than_its_fit():
     atoms.positions[1, 0] += 0.002  # icet sees that, and the search for a primitive cell does not
     space = icet.ClusterSpace(atoms, [2.9], ["Cu", "Au"])
     rng = np.random.default_rng(0)
-    fit = Fit.read(icet.ClusterExpansion(space, rng.normal(size=len(space))))
+    fit = Expansion.read(icet.ClusterExpansion(space, rng.normal(size=len(space))))
     assert fit.model.lattice.size == 3 and fit.model_for(np.eye(len(space))[0]).lattice.size == 1
     ordering = random_ordering(fit.model, CELLS[2], rng)
     energy = fit.space(range(len(space))).correlations([ordering])[0] @ fit.parameters

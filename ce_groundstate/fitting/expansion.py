@@ -1,4 +1,4 @@
-"""A fit that keeps its parameters, so that they can be listed, sampled or changed."""
+"""An expansion that keeps its parameters, so that they can be listed, sampled or changed."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ _UNCHANGED = 1e-13  # eV: the rounding of a coefficient
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Expansion:
     """A cluster expansion's ECIs, and the function that makes the model of those or of others."""
 
     parameters: np.ndarray
     model_for: Callable[[Sequence[float]], Model]
 
     @classmethod
-    def read(cls, source: object, energy_per: str | float | None = None) -> Fit:
+    def read(cls, source: object, energy_per: str | float | None = None) -> Expansion:
         """Anything that `load` takes. With no ECIs of its own, it gets one for each orbit."""
         found = read(source, energy_per=energy_per)
         if not isinstance(found, Model):
@@ -98,7 +98,7 @@ def list_ecis(fit: object, *, energy_per: str | float | None = None) -> list[dic
     >>> [(row["order"], round(row["diameter"], 1)) for row in list_ecis("example:naxnio2")[:3]]
     [(0, 0.0), (1, 0.0), (2, 3.0)]
     """
-    own = Fit.read(fit, energy_per)
+    own = Expansion.read(fit, energy_per)
     space = own.space(range(len(own.parameters)))
     return [
         {
@@ -152,7 +152,7 @@ def sample_fits(
         raise InputError("Give either samples of the ECIs or their covariance, and not both.")
     if samples is not None and not (mean is None and count is None):
         raise InputError("mean and count go with a covariance. With samples, leave them out.")
-    own = Fit.read(fit, energy_per)
+    own = Expansion.read(fit, energy_per)
     size = len(own.parameters)
     if samples is None:
         centre = _array(own.parameters if mean is None else mean, "mean", size)
