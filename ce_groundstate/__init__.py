@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .building.model import Model
     from .fitting.calculator import from_calculator
     from .fitting.expansion import list_ecis, sample_fits
+    from .fitting.fit import Fit, fit
     from .results.ensemble import Ensemble
     from .results.file import load_result
     from .results.ground_state import GroundState, Ranking
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CoulombOrderTransformation",
     "Ensemble",
+    "Fit",
     "GroundState",
     "GroundStateError",
     "GroundStateTransformation",
@@ -51,6 +53,7 @@ __all__ = [
     "find_ground_state",
     "find_hull",
     "find_hulls",
+    "fit",
     "from_calculator",
     "from_structure",
     "list_ecis",
@@ -66,6 +69,7 @@ __all__ = [
 _HOMES = {
     "CoulombOrderTransformation": "workflows.transformations",
     "Ensemble": "results.ensemble",
+    "Fit": "fitting.fit",
     "GroundState": "results.ground_state",
     "GroundStateTransformation": "workflows.transformations",
     "Hull": "results.hull",
@@ -78,6 +82,7 @@ _HOMES = {
     "find_ground_state": "solver.api",
     "find_hull": "solver.api",
     "find_hulls": "solver.ensemble.api",
+    "fit": "fitting.fit",
     "from_calculator": "fitting.calculator",
     "from_structure": "building.from_structure",
     "list_ecis": "fitting.expansion",

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..adapters.load import format_of
-from ..building import limits
 from ..building.from_structure import read_host
 from ..building.model import Model
 from ..building.orbits import Orbits
-from ..checks import number, quote, sequence
+from ..checks import quote
 from ..exceptions import InputError
 from ..model.basis import largest_value
 from ..model.lattice import VACANCY
@@ -20,6 +19,7 @@ from ..model.ordering import Ordering
 from ..model.primitive import reduce_to_primitive
 from ..model.symmetry import space_group
 from . import probes
+from .host import checked_cutoffs
 from .probes import ROUNDING, Prober, differ
 from .space import ClusterSpace
 
@@ -71,7 +71,7 @@ def from_calculator(host: IStructure, energy: Any, cutoffs: Sequence[float]) -> 
     """
     lattice, periodic = read_host(host)
     _check_energy(energy)
-    cutoffs = _checked_cutoffs(cutoffs)
+    cutoffs = checked_cutoffs(cutoffs)
     operations = space_group(Orbits(lattice, periodic).lattice)
     space = ClusterSpace.within(lattice, cutoffs, operations, periodic)
     prober = Prober(lattice, periodic, energy, space.diameters.max())
@@ -135,17 +135,6 @@ def _check_energy(energy: Any) -> None:
         raise InputError(
             f"energy is {quote(energy)}. Give an ASE calculator, or a function from Atoms to eV."
         )
-
-
-def _checked_cutoffs(given: Any) -> list[float]:
-    cutoffs = [number(value, "a cutoff") for value in sequence(given, "cutoffs")]
-    limits.check_cluster_size(len(cutoffs) + 1, "cutoffs")
-    if not all(0 <= cutoff <= limits.MAX_CLUSTER_RANGE for cutoff in cutoffs):
-        raise InputError(
-            f"cutoffs is {quote(given)}. Give lengths from 0 to {limits.MAX_CLUSTER_RANGE:g} "
-            "angstrom."
-        )
-    return cutoffs
 
 
 def _check_not_constant(tests: dict[Ordering, float], has_vacancies: bool) -> None:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from ..building.model import Model
 from ..exceptions import InputError
 from ..model.basis import Monomial
 from ..model.correlations import Correlator
-from ..model.factors import mean_squares
+from ..model.factors import as_factors, mean_squares
 from ..model.geometry import cartesian, sites_within
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Site
@@ -44,7 +46,13 @@ class ClusterSpace(Correlator):
         between two of them in angstrom. The constant and an Ewald term have no sites.
     sizes
         Roughly how large each correlation can be, whatever the basis. It is 0 for an Ewald term.
+    is_ewald
+        Which parameter, if any, is the factor on the Ewald energy.
+    cutoffs
+        Those that it was built `within`, if it was.
     """
+
+    cutoffs: tuple[float, ...] = ()
 
     def __init__(self, functions: Sequence[Hamiltonian]) -> None:
         super().__init__(functions)
@@ -55,6 +63,23 @@ class ClusterSpace(Correlator):
         radices = self.lattice.radices
         sizes = [abs(f.coefficients) @ mean_squares(f.factors, radices) ** 0.5 for f in functions]
         self.sizes = np.array(sizes) / self.lattice.size
+        self.is_ewald = np.array([bool(function.ewald) for function in functions])
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """The mean distance between two sites of each cluster, in angstrom."""
+        return np.array(
+            [_distances(self.lattice, c).mean() if len(c) > 1 else 0.0 for c in self.clusters]
+        )
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """The root mean square of each function's part on one cluster, over its occupations."""
+        squares = mean_squares(as_factors(self.clusters), self.lattice.radices)
+        for n, cluster in enumerate(self.clusters):
+            sites, terms = [factor[:4] for factor in cluster], self.functions[n].terms
+            squares[n] *= sum(c**2 for m, c in terms.items() if [f[:4] for f in m] == sites) or 1
+        return np.sqrt(squares)
 
     @classmethod
     def of_orbits(
@@ -92,6 +117,7 @@ class ClusterSpace(Correlator):
         space = cls.of_orbits(lattice, _monomials(lattice, periodic, cutoffs), operations, ewald)
         if len(space.functions) > MOST_ECIS:
             raise _too_many(f"{len(space.functions):,} ECIs, over the limit of {MOST_ECIS:,}")
+        space.cutoffs = tuple(cutoffs)
         return space
 
     def model(self, parameters: Sequence[float] | np.ndarray) -> Model:
@@ -102,10 +128,13 @@ class ClusterSpace(Correlator):
 
 def diameter(lattice: Lattice, monomial: Monomial) -> float:
     """The longest distance between two of its sites, or 0 on a lattice with no geometry."""
-    if not monomial or lattice.cell is None:
+    if len(monomial) < 2 or lattice.cell is None:
         return 0.0
-    points = cartesian(lattice, np.array(monomial)[:, :4])
-    return round(float(np.linalg.norm(points[:, None] - points, axis=2).max()), _SAME_DIAMETER)
+    return round(float(_distances(lattice, monomial).max()), _SAME_DIAMETER)
+
+
+def _distances(lattice: Lattice, monomial: Monomial) -> np.ndarray:
+    return pdist(cartesian(lattice, np.array(monomial)[:, :4]))
 
 
 def _monomials(

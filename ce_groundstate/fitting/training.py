@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -62,6 +62,19 @@ class TrainingSet:
     host: Hamiltonian
     samples: tuple[Sample, ...]
     set_aside: Mapping[int, str]
+
+    @classmethod
+    def of(
+        cls,
+        host: Hamiltonian,
+        orderings: Sequence[Ordering],
+        energies: Iterable[float],
+        labels: Sequence[str] | None = None,
+    ) -> TrainingSet:
+        """Orderings that are on the lattice already, with their energies per active site."""
+        labels = labels or [f"training[{n}]" for n in range(len(orderings))]
+        rows = enumerate(zip(labels, orderings, map(float, energies), strict=True))
+        return cls(host, tuple(Sample(n, *row, attached=False) for n, row in rows), {})
 
     @cached_property
     def orderings(self) -> list[Ordering]:
@@ -167,7 +180,7 @@ def read_training(
                 sample = Sample(n, label, *_read(host, item, limits))
             if need_energies and sample.energy is None:
                 raise InputError(
-                    "It has no energy, and a refit needs the training energies. Give (structure, "
+                    "It has no energy, and a fit needs the training energies. Give (structure, "
                     "energy) pairs, entries, or Atoms with their results."
                 )
         except InputError as error:

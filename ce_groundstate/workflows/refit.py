@@ -18,7 +18,7 @@ from ..building.model import Model
 from ..checks import number, numbers
 from ..crystal.conservation import conserving
 from ..exceptions import InputError
-from ..fitting.fit import Fit
+from ..fitting.expansion import Expansion
 from ..fitting.keep_hull import TIE, Condition, LeastChange, TrainingHull
 from ..fitting.training import TrainingSet, read_training
 from ..model.composition import CompositionSpace
@@ -110,7 +110,7 @@ def refit(
     report : RefitReport
         The errors, the states that were not kept, and the new ground states. Print it.
     """
-    old = Fit.read(fit, energy_per)
+    old = Expansion.read(fit, energy_per)
     model = old.model
     if not number(margin, "margin") > TIE:
         raise InputError(f"margin is {margin}. Give a positive energy, such as {MARGIN} eV.")
