@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .workflows.refit import refit
     from .workflows.transformations import CoulombOrderTransformation, GroundStateTransformation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CoulombOrderTransformation",

@@ -1,13 +1,17 @@
 """Small models, and slow but obvious answers to compare with."""
 
+import math
 from fractions import Fraction
+from functools import cache
 from itertools import product
 
 import numpy as np
 
 from ce_groundstate import Model
+from ce_groundstate.model.composition import neutrality
 from ce_groundstate.model.geometry import cartesian, sites_within
 from ce_groundstate.model.lattice import Lattice
+from ce_groundstate.model.ordering import Ordering, cell_count
 
 ROOT3 = 3**0.5
 CELLS = {
@@ -135,3 +139,18 @@ def lower_bound(result, x):
     """The highest certified plane at the fractions x."""
     x = np.array(x, dtype=float)
     return max(c.bound + x @ c.chemical_potentials for c in result.certificates)
+
+
+def assert_nothing_neutral_is_lower(hull, cells):
+    model, lowest, seen = hull.model, {}, 0
+    is_neutral = cache(neutrality(model.lattice).holds)
+    for supercell in all_supercells(3, cells):
+        for occupation in np.ndindex(*list(model.lattice.radices) * cell_count(supercell)):
+            ordering = Ordering(supercell, occupation)
+            if is_neutral(x := ordering.fractions(model.lattice)):
+                lowest[x] = min(lowest.get(x, math.inf), float(model.energy_of(ordering)))
+                seen += 1
+    assert seen > 10
+    for x, energy in lowest.items():
+        assert energy >= hull_energy(hull, x) - 1e-7  # coordinates are not quite symmetric
+        assert energy >= lower_bound(hull, x) - 1e-12

@@ -22,7 +22,7 @@ import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.cli import main
-from tests.reference import REPOSITORY
+from tests.reference import REPOSITORY, skip_without_peers
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 LANGUAGES = ("python", "sh", "bash", "text", "json", "math", "bibtex")
@@ -84,7 +84,9 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    run(page.read_text("utf-8"), str(page))
+    text = page.read_text("utf-8")
+    skip_without_peers(" ".join(code for kind, _, code in fences(text) if kind == "python"))
+    run(text, str(page))
 
 
 def test_every_public_name_is_listed():

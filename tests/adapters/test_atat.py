@@ -11,8 +11,7 @@ from ce_groundstate.adapters.structures.atat import format_str_out, read_str_out
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.model.ordering import Ordering
-from tests.adapters.faults import FAULTS, needs_faults
-from tests.reference import REFERENCE, needs_reference
+from tests.reference import INPUTS, REFERENCE, needs_reference
 
 FCC = "3.8 3.8 3.8 90 90 90\n0 0.5 0.5\n0.5 0 0.5\n0.5 0.5 0\n0 0 0 Cu,Au\n"
 CLUSTERS = "1\n0\n0\n\n1\n0\n1\n1.0 1.0 1.0\n\n6\n2.687\n2\n1.0 1.0 1.0\n1.0 0.5 1.5\n\n"
@@ -311,9 +310,8 @@ def test_a_cell_with_less_symmetry_than_its_crystal(tmp_path):
         fit(tmp_path, lattice, clusters.replace("\n12\n", "\n10\n"))
 
 
-@needs_faults
 def test_a_tetragonal_cell_has_the_energy_that_atat_printed():
-    folder = FAULTS / "atat-tetragonal-cell"
+    folder = INPUTS / "atat-tetragonal-cell"
     energy = load(folder).energy(read_str_out(folder / "str.out"))
     assert energy == pytest.approx(-0.074378, abs=1e-6)
 

@@ -9,7 +9,7 @@ from pymatgen.core import Structure
 import ce_groundstate as cg
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.model.ordering import Ordering
-from tests.adapters.faults import FAULTS, needs_faults
+from tests.reference import INPUTS
 
 SPINS = {
     name: {"name": "Mn", "properties": {"Cmagspin": {"value": [spin]}}}
@@ -86,15 +86,13 @@ def test_averaging_a_rounded_function_is_not_silent(tmp_path):
         load(tmp_path, sites, {}, 1, [(0, 1, 0), (0, 0, 1)], formula, pair)
 
 
-@needs_faults
 def test_named_spins_from_casm():
-    assert set(symbols(cg.load(FAULTS / "casm-named-spins"))) == {"Li", "Mn", "O"}
+    assert set(symbols(cg.load(INPUTS / "casm-named-spins"))) == {"Li", "Mn", "O"}
 
 
-@needs_faults
 def test_an_antiferromagnet_has_the_energies_that_casm_gives():
-    model = cg.load(FAULTS / "casm-antiferromagnet")
-    expected = json.loads((FAULTS / "casm-antiferromagnet" / "expected.json").read_text())
+    model = cg.load(INPUTS / "casm-antiferromagnet")
+    expected = json.loads((INPUTS / "casm-antiferromagnet" / "expected.json").read_text())
     for names, energy in expected["states"]:
         structure = Structure(
             expected["cell"],

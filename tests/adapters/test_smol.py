@@ -9,7 +9,6 @@ from ce_groundstate.adapters.formats.smol import read_smol
 from ce_groundstate.adapters.load import load
 from ce_groundstate.exceptions import InputError
 from tests.adapters.crystals import CU_AU, FCC, TRIANGULAR, crystal
-from tests.adapters.faults import FAULTS, needs_faults
 from tests.reference import REFERENCE, needs_reference
 
 pytest.importorskip("smol")
@@ -183,9 +182,3 @@ def test_a_file_that_only_names_its_site_bases_is_refused_by_its_age():
     data["cluster_subspace"]["orbits"]["1"][0]["site_bases"] = [["sinusoid", {}]]
     with pytest.raises(InputError, match=r"old\.mson: .*early version of smol"):
         model_in(data, "old.mson")
-
-
-@needs_faults
-def test_a_file_from_2020_is_refused_by_its_age():
-    with pytest.raises(InputError, match="early version of smol"):
-        load(FAULTS / "smol-2020.mson.gz")

@@ -10,8 +10,8 @@ import ce_groundstate as cg
 from ce_groundstate.adapters.structures.load import load_structure
 from ce_groundstate.cli import main
 from ce_groundstate.exceptions import InputError
-from tests.adapters.faults import FAULTS, needs_faults
 from tests.output.textbook import charged
+from tests.reference import INPUTS
 
 CELL = "3.0 0.0 0.0\n0.0 4.0 0.0\n0.0 0.0 5.0\n"
 STRUCTURE = Structure(np.diag([3.0, 4.0, 5.0]), ["Ti", "O"], [[0, 0, 0], [0.5, 0.25, 0.1]])
@@ -144,10 +144,9 @@ def test_a_poscar_may_list_vacancies_as_x(tmp_path):
     assert cg.from_structure(host, {0: 1.0}).energy(load_structure(tmp_path / "POSCAR")) == -1
 
 
-@needs_faults
 @pytest.mark.parametrize(
     "name", ["comment-after-scale", "fractional", "three-scales", "vacancies-as-X"]
 )
 def test_poscars_from_other_programs(name):
-    energy = cg.load("example:naxnio2").energy(load_structure(FAULTS / "poscar" / f"{name}.vasp"))
+    energy = cg.load("example:naxnio2").energy(load_structure(INPUTS / "poscar" / f"{name}.vasp"))
     assert energy == pytest.approx(-0.181863086, abs=1e-9)

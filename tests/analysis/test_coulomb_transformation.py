@@ -12,7 +12,7 @@ from pymatgen.transformations.standard_transformations import (
 )
 
 import ce_groundstate as cg
-from tests.solver.test_order import SKEW, rock_salt, two_lithium_sites, two_sites
+from tests.adapters.crystals import SKEW, rock_salt, two_lithium_sites, two_sites
 
 SPECIES = [
     *map(Species, ["Li+", "Mg2+", "O2-", "Ar0+", "D+", "B3+"]),

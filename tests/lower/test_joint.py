@@ -16,12 +16,11 @@ from ce_groundstate.lower.joint.representations import representations
 from ce_groundstate.lower.joint.rounding import certificate_for
 from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.orbits import stabiliser
-from ce_groundstate.lower.registry import METHODS
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.proof.check import check
 from tests.models import CELLS, brute_force, random_clusters, shell_model
 from tests.reference import slow
-from tests.solver.long_runs import stopping_when
+from tests.solver.long_runs import joint_only, stopping_when
 
 
 def pinwheel():
@@ -45,10 +44,6 @@ def solved(model, rounds=8, size=0):
     program, names = sizes.program(model, size), len(model.lattice.names)
     admm = ADMM(program, np.zeros(names), np.zeros((0, names)), None)
     return program, max((admm.round(UNLIMITED) for _ in range(rounds)), key=lambda b: b.value)
-
-
-def joint_only():
-    return mock.patch.dict(METHODS, {"joint": METHODS["joint"]}, clear=True)
 
 
 def test_the_cubic_group_has_its_ten_representations():

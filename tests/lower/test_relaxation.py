@@ -83,7 +83,9 @@ def test_a_block_too_small_for_the_clusters_still_gives_a_bound(seed, radices):
     exact = minimum_mean_cycle(case, np.zeros(sum(radices)))
     bound, certificate = best_bound(Model.from_tables(case.lattice, case.tables), row(1), exact)
     assert len(certificate.blocks) > 1
-    assert exact - 3 < bound <= exact + 1e-12
+    # Blocks that share no energy would each reach the least entry of their own table.
+    apart = sum(table.min() for _, table in case.tables) / len(radices)
+    assert (exact + apart) / 2 < bound <= exact + 1e-12
 
 
 def test_shapes_follow_the_interactions_and_not_the_geometry():

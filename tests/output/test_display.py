@@ -12,21 +12,8 @@ from pymatgen.symmetry.analyzer import SpacegroupAnalyzer
 
 from ce_groundstate.output.plots import style
 from ce_groundstate.output.wording import gap_size
-from ce_groundstate.proof.verdict import Gap
 from tests.output import textbook
-from tests.output.textbook import alloy, cathode, chain, charged, hull_of
-
-
-def opened(hull, *facets, **fields):
-    """The hull as if some of its facets had a gap of 0.201 meV."""
-    gap = Gap(0.000201, False)
-    gaps = tuple((on, gap if n in facets else g) for n, (on, g) in enumerate(hull.verdict.facets))
-    return replace(hull, verdict=replace(hull.verdict, overall=gap, facets=gaps), **fields)
-
-
-def html_rows(result):
-    page = ElementTree.fromstring(result._repr_html_().replace("<br>", " "))
-    return [[cell.text for cell in row] for row in page.iter("tr")]
+from tests.output.textbook import alloy, cathode, chain, charged, html_rows, hull_of, opened
 
 
 def test_the_table_of_the_fcc_hull():

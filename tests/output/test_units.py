@@ -9,8 +9,7 @@ import ce_groundstate as cg
 from ce_groundstate.crystal.units import plain_unit
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.proof.verdict import Gap
-from tests.output.test_display import html_rows, opened
-from tests.output.textbook import QUICK, alloy, chain, charged, hull_of
+from tests.output.textbook import QUICK, alloy, chain, charged, html_rows, hull_of, opened
 
 
 def lattice(species, spectators):

@@ -1,9 +1,12 @@
 """Small models with known ground states, each solved once for the tests of the output."""
 
+from dataclasses import replace
 from functools import cache
+from xml.etree import ElementTree
 
 import ce_groundstate as cg
 from ce_groundstate.model.lattice import Lattice
+from ce_groundstate.proof.verdict import Gap
 from tests.adapters.crystals import FCC, SQUARE, crystal
 
 QUICK = {"time_limit": 120, "workers": 1}
@@ -61,3 +64,15 @@ def in_supercell():
 def unbounded():
     """A negative Ewald term has no lower bound."""
     return cg.find_hull(charged(ewald=-0.01), max_sites=4, **QUICK)
+
+
+def opened(hull, *facets, **fields):
+    """The hull as if some of its facets had a gap of 0.201 meV."""
+    gap = Gap(0.000201, False)
+    gaps = tuple((on, gap if n in facets else g) for n, (on, g) in enumerate(hull.verdict.facets))
+    return replace(hull, verdict=replace(hull.verdict, overall=gap, facets=gaps), **fields)
+
+
+def html_rows(result):
+    page = ElementTree.fromstring(result._repr_html_().replace("<br>", " "))
+    return [[cell.text for cell in row] for row in page.iter("tr")]

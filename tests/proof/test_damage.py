@@ -14,35 +14,14 @@ from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.results import encoding
 from ce_groundstate.results import file as result_file
-from tests.proof.samples import FOLDER, KINDS, edited, sample, verify
+from tests.proof.samples import FOLDER, KINDS, REFUSED, damage, edited, sample, verify, with_block
 
 EDITS = int(os.environ.get("FUZZ_EDITS", 70))
-JUNK = [
-    None, True, "", "x", "1/0", [], {}, [[]], [[[]]], [None], {"a": 1}, 0, 1, -1, 2, 3, 64, 999,
-    -999, 2**20 - 1, 2**31, 2**61, 2**63, -(2**63), 10**400, 0.5, 1e-310, 1e-7, 1e99, 1e308, -1e308,
-]  # fmt: skip
-REFUSED = (cg.InputError, cg.VerificationError)
 SHAPED = FOLDER.parent / "results_v2" / "shaped_cloud.json"
 
 
 def shaped():
     return json.loads(SHAPED.read_text())
-
-
-def damage(data, generator):
-    """Walk down to any entry, and replace, shorten or lengthen it."""
-    path, value = [], data
-    while isinstance(value, dict | list) and value and (not path or generator.random() < 0.85):
-        keys = list(value) if isinstance(value, dict) else range(len(value))
-        deep = [k for k in keys if isinstance(value[k], dict | list) and k != "history"]
-        path.append(generator.choice([*keys, *deep * 3]))
-        value = value[path[-1]]
-    choices = [generator.choice(JUNK)]
-    if isinstance(value, list | str):
-        choices.append(generator.choice([value[1:], value[::-1], value * 2, [value]]))
-    elif isinstance(value, dict):
-        choices.append(dict(generator.sample(list(value.items()), max(len(value) - 1, 0))))
-    return edited(data, path, generator.choice(choices))
 
 
 @pytest.mark.filterwarnings("error")
@@ -64,23 +43,6 @@ def test_a_truncated_file_is_unreadable(tmp_path):
         (tmp_path / "result.json").write_text(text[:length])
         with pytest.raises(cg.InputError, match=r"result\.json"):
             cg.verify(tmp_path)
-
-
-def with_block(size, prefix, triangle=None, terms=None):
-    """A true claim about a block of many sites, added to a valid certificate."""
-    generator = np.random.default_rng(0)
-    terms = (generator.random((200, size)) < 0.3).astype(int) if terms is None else terms
-    block = {
-        "sites": [[n, 0, 0, 0] for n in range(size)],
-        "terms": encoding.encode_digits(terms),
-        "weights": [1] * len(terms),
-        "minimum": -len(terms) * 2 // 3,
-        "permutations": [list(range(size))],
-        "maps": [],
-        "prefix": prefix,
-        "triangle": triangle,
-    }
-    return edited(sample("spectral"), ("certificates", 0, "blocks"), [block])
 
 
 def with_state(kind, cells):

@@ -3,77 +3,29 @@
 import copy
 import math
 import random
-from collections import defaultdict
 from dataclasses import replace
-from fractions import Fraction
-from itertools import product
 
 import numpy as np
 import pytest
 
 import ce_groundstate as cg
-from ce_groundstate.model.basis import anchor, expand_exactly, largest_value, site_functions
 from ce_groundstate.model.lattice import IDENTITY
 from ce_groundstate.model.symmetry import Operation
-from ce_groundstate.proof.certificate import Certificate, Joint
+from ce_groundstate.proof.certificate import Certificate
 from ce_groundstate.proof.check import check
 from ce_groundstate.results import encoding
 from ce_groundstate.results.packed import pack_integers, unpack_integers
-from tests.lower.test_joint import joint_only
 from tests.models import brute_force, random_clusters, shell_model
-from tests.proof.samples import FOLDER, edited, verify
-from tests.proof.test_damage import REFUSED, damage
-
-SAMPLE = FOLDER.parent / "results_v2" / "joint.json"
-
-
-def random_joint(model, generator, bits):
-    """Any forms and any tables at all make a certificate, if a poor one."""
-    radices = model.lattice.radices
-    sites = [(i, j, 0, p) for i, j in ((0, 0), (1, 0), (0, 1)) for p in range(len(radices))][:4]
-    factors = [(*site, a) for site in sites for a in range(1, radices[site[3]])]
-    none = len(factors)
-    rows = [(none, none), *((none, n) for n in range(none))]
-    rows += [(m, n) for m in range(none) for n in range(m) if factors[m][:4] != factors[n][:4]]
-    forms = generator.integers(-(2**bits), 2**bits, (3, len(rows)))
-    block = np.array([sites[:3]])
-    energies = generator.integers(2**bits, size=(1, radices[block[0, :, 3]].prod()))
-    arrays = np.array(factors), np.array(rows), forms
-    return Joint(model.operations, *arrays, bits + 3, ((block, energies),), bits)
-
-
-def expanded(sites, radices, values):
-    """A table of exact numbers as a polynomial."""
-    table = np.array(values, dtype=object).reshape(radices)
-    for axis in range(len(radices)):
-        table = np.apply_along_axis(
-            lambda v: np.array(expand_exactly(v), dtype=object), axis, table
-        )
-    for index in np.ndindex(*radices):
-        yield [(*site, a) for site, a in zip(sites, index, strict=True) if a], table[index]
-
-
-def obvious_bound(model, joint):
-    """Evaluate the parts on every configuration, and subtract each image term by term."""
-    sites = sorted({tuple(factor[:4]) for factor in joint.factors.tolist()})
-    radices = [int(model.lattice.radices[site[3]]) for site in sites]
-    functions, squares = site_functions(max(radices)).tolist(), []
-    for species in product(*map(range, radices)):
-        at = [functions[a][species[sites.index(tuple(s))]] for *s, a in joint.factors.tolist()]
-        rows = [[*at, 1][m] * [*at, 1][n] for m, n in joint.rows]
-        total = sum(sum(map(int.__mul__, form, rows)) ** 2 for form in joint.forms.tolist())
-        squares.append(Fraction(total, 4**joint.form_exponent))
-    (((block,), (energies,)),) = joint.tables
-    table = [Fraction(int(energy), 2**joint.table_exponent) for energy in energies]
-    terms = [*expanded(sites, radices, squares)]
-    terms += expanded(block.tolist(), model.lattice.radices[block[:, 3]], table)
-    left = defaultdict(Fraction, {monomial: Fraction(v) for monomial, v in model.terms.items()})
-    for (factors, value), operation in product(terms, joint.operations):
-        left[operation.move(anchor(factors))] -= value / len(joint.operations)
-    worst = sum(
-        abs(value) * largest_value(monomial) for monomial, value in left.items() if monomial
-    )
-    return (left[()] - worst) / model.lattice.size
+from tests.proof.samples import (
+    JOINT_SAMPLE,
+    REFUSED,
+    damage,
+    edited,
+    obvious_bound,
+    random_joint,
+    verify,
+)
+from tests.solver.long_runs import joint_only
 
 
 @pytest.mark.parametrize("bits", [8, 29, 45])
@@ -169,9 +121,9 @@ def test_a_small_file_cannot_unpack_to_a_huge_array():
 
 @pytest.mark.filterwarnings("error")
 def test_the_sample_verifies_and_damage_gives_one_of_two_errors(tmp_path):
-    result = cg.load_result(SAMPLE)
+    result = cg.load_result(JOINT_SAMPLE)
     data, generator, refused = result.as_dict(), random.Random(0), 0
-    assert cg.verify(SAMPLE) and result.certificates[0].joint
+    assert cg.verify(JOINT_SAMPLE) and result.certificates[0].joint
     with pytest.raises(cg.VerificationError, match="bound of certificate 1"):
         higher = math.nextafter(result.certificates[0].bound, 1) + 1e-15
         verify(edited(data, ("certificates", 0, "bound"), higher), tmp_path)

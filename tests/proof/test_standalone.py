@@ -22,9 +22,16 @@ from ce_groundstate.results import encoding
 from ce_groundstate.results.packed import pack_integers, unpack_integers
 from tests.campaign import examine
 from tests.models import random_clusters, shell_model
-from tests.proof.samples import FOLDER, edited, sample, verify
-from tests.proof.test_damage import with_block
-from tests.proof.test_joint import SAMPLE, obvious_bound, random_joint
+from tests.proof.samples import (
+    FOLDER,
+    JOINT_SAMPLE,
+    edited,
+    obvious_bound,
+    random_joint,
+    sample,
+    verify,
+    with_block,
+)
 
 SCRIPT = Path(standalone.__file__)
 RELEASED = FOLDER.parent / "release_0.1"
@@ -86,14 +93,14 @@ def test_a_missing_file_is_bad_input(tmp_path):
     [
         *(FOLDER / f"{kind}.json" for kind in ("hull", "ground_state", "mixture", "spectral")),
         *(RELEASED / name for name in ("window.json", "tiles.json", "out/result.json")),
-        SAMPLE,
+        JOINT_SAMPLE,
     ],
     ids=lambda path: path.stem,
 )
 def test_a_sample_is_accepted_but_not_with_a_smaller_gap(path):
     data = json.loads(path.read_text())
     assert outcome(data)[0] == standalone.HOLDS
-    smaller = data["gap"] - 1e-15 if path == SAMPLE else math.nextafter(data["gap"], -1)
+    smaller = data["gap"] - 1e-15 if path == JOINT_SAMPLE else math.nextafter(data["gap"], -1)
     assert outcome(data | {"gap": smaller})[0] == standalone.REJECTED
 
 
@@ -199,7 +206,7 @@ def test_a_joint_bound_is_that_of_obvious_arithmetic(name):
 
 
 def test_a_joint_part_that_proves_nothing_is_refused():
-    data = json.loads(SAMPLE.read_text())
+    data = json.loads(JOINT_SAMPLE.read_text())
     joint = data["certificates"][0]["joint"]
     energies = unpack_integers(joint["tables"][0]["energies"], -1, -1)
     for path, value, message in [

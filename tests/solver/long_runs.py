@@ -10,6 +10,7 @@ from functools import cache
 from unittest import mock
 
 import ce_groundstate as cg
+from ce_groundstate.lower.registry import METHODS
 from ce_groundstate.solver.lattice.scheduler import Scheduler
 from tests.models import shell_model
 from tests.reference import REPOSITORY
@@ -96,3 +97,7 @@ def python(code, **options):
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
+
+
+def joint_only():
+    return mock.patch.dict(METHODS, {"joint": METHODS["joint"]}, clear=True)

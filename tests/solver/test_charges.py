@@ -1,7 +1,6 @@
 """Charge neutrality and Ewald terms."""
 
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -9,10 +8,14 @@ import pytest
 import ce_groundstate as cg
 from ce_groundstate.model.composition import neutrality
 from ce_groundstate.model.lattice import Lattice
-from ce_groundstate.model.ordering import Ordering, cell_count
+from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.model.question import Question
 from ce_groundstate.solver.lattice.finite_range import Clouds
-from tests.models import SPINS, all_supercells, hull_energy, lower_bound, shell_model
+from tests.models import (
+    SPINS,
+    assert_nothing_neutral_is_lower,
+    shell_model,
+)
 from tests.solver.long_runs import has_blocks, stopping_when
 
 MADELUNG = 1.747564594633  # of rock salt
@@ -34,21 +37,6 @@ def cathode(ewald=0.0):
     steps = [(1, 0, 0), (0, 1, 0), (1, -1, 0)]
     bonds = [([(0, 0, 0, p), (*step, p)], 0.02 * SPINS) for step in steps for p in (0, 1)]
     return cg.Model.from_tables(lattice, bonds, ewald)
-
-
-def assert_nothing_neutral_is_lower(hull, cells):
-    model, lowest, seen = hull.model, {}, 0
-    is_neutral = cache(neutrality(model.lattice).holds)
-    for supercell in all_supercells(3, cells):
-        for occupation in np.ndindex(*list(model.lattice.radices) * cell_count(supercell)):
-            ordering = Ordering(supercell, occupation)
-            if is_neutral(x := ordering.fractions(model.lattice)):
-                lowest[x] = min(lowest.get(x, math.inf), float(model.energy_of(ordering)))
-                seen += 1
-    assert seen > 10
-    for x, energy in lowest.items():
-        assert energy >= hull_energy(hull, x) - 1e-7  # coordinates are not quite symmetric
-        assert energy >= lower_bound(hull, x) - 1e-12
 
 
 def test_neutrality_is_on_by_default_and_leaves_one_axis():

@@ -20,21 +20,11 @@ from sympy.utilities.iterables import multiset_permutations
 import ce_groundstate as cg
 from ce_groundstate.cli import main
 from ce_groundstate.disorder.split_sites import find_clashes
+from tests.adapters.crystals import SKEW, rock_salt, two_lithium_sites, two_sites
 from tests.reference import REFERENCE, REPOSITORY, needs_reference
 
 FCC = 2.1 * np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])
-SKEW = [[4.1, 0, 0], [0.4, 4.5, 0], [0.3, -0.5, 5.2]]
 CODATA = 3e-9  # older versions of pymatgen have another value of the Coulomb constant
-
-
-def rock_salt(cations):
-    return Structure(FCC, [cations, "O2-"], [[0, 0, 0], [0.5, 0.5, 0.5]])
-
-
-def two_sites():
-    """Lithium on two sites with different occupancies."""
-    species = [{"Li+": 0.25}, {"Li+": 0.75}, "Cl-"]
-    return Structure(SKEW, species, [[0, 0, 0], [0.4, 0.5, 0.1], [0.6, 0.1, 0.55]])
 
 
 def split_site():
@@ -293,13 +283,6 @@ def test_the_command_orders_a_cif(tmp_path, capsys):
 def test_bad_input_is_named(structure, options, message):
     with pytest.raises(cg.InputError, match=message):
         cg.order(structure, time_limit=1, **options)
-
-
-def two_lithium_sites(labels):
-    """P4/mmm, with Li at 0.5 on two sites that no symmetry relates."""
-    places = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0]]
-    species = [{"Li+": 0.5}] * 2 + [Species("Cl", -0.5)] * 2
-    return Structure(Lattice.tetragonal(4, 5), species, places, labels=labels)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 import ce_groundstate as cg
-from tests.models import hull_energy
+from tests.models import assert_nothing_neutral_is_lower, hull_energy
 from tests.reference import REFERENCE, REPOSITORY, needs_reference
 from tests.solver.long_runs import has_blocks, stopping_when
-from tests.solver.test_charges import assert_nothing_neutral_is_lower
 
 NAXNIO2 = """0 -0.000333 1, 1/9 -0.093927 9, 1/7 -0.118125 7, 1/6 -0.135595 6, 1/5 -0.158964 10,
 2/9 -0.174541 9, 1/4 -0.192905 4, 1/3 -0.229243 3, 2/5 -0.232224 5, 7/16 -0.232836 16,

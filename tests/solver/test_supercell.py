@@ -8,8 +8,7 @@ import pytest
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
-from ce_groundstate.upper.fold import fold
-from tests.models import brute_force, random_clusters, shell_model
+from tests.models import SPINS, brute_force, random_clusters, shell_model, table_energies
 
 
 @pytest.mark.parametrize("engine", ["scan", "maxsat"])
@@ -101,7 +100,11 @@ def test_site_counts_pin_sites_and_fix_the_counts_of_a_region(repeats):
     every = (gold[:, :, None] == np.arange(a * b)).any(axis=1).astype(int)
     every = every[~every[:, [b, b + 1, 2 * b + 1]].any(axis=1)]
     assert result.proven
-    assert result.energy == pytest.approx(fold(model, np.diag(repeats))(every).min() / (a * b))
+    origin = (0, 0, 0, 0)
+    bonds = {(1, 0): 1, (0, 1): 1, (1, 1): 0.3, (1, -1): 0.3}
+    tables = [([origin, (*r, 0, 0)], j * SPINS) for r, j in bonds.items()] + [([origin], [0, 0.5])]
+    _, energies = table_energies(model.lattice, tables, np.diag(repeats), every)
+    assert result.energy == pytest.approx(energies.min())
     assert (
         result.energy
         > cg.find_ground_state(model, supercell=repeats, composition={"Au": 0.5}).energy

@@ -20,8 +20,8 @@ from ce_groundstate.model.question import SiteCount
 from ce_groundstate.output.claims import verified
 from ce_groundstate.proof.check import Checked, check
 from ce_groundstate.proof.verdict import judge
-from tests.adapters.faults import FAULTS, needs_faults
 from tests.models import SPINS, random_clusters, shell_model
+from tests.reference import INPUTS
 from tests.solver.long_runs import staircase, staircase_hull
 
 PINNED = [("Au", [(0, 0, 0), (0, 2, 2)], 2)]
@@ -157,12 +157,11 @@ def test_orderings_are_listed_without_a_composition():
     assert [round(s.energy_above_hull, 6) for s in result.orderings] == [0, 0.666667, 0.666667, 1]
 
 
-@needs_faults
 def test_the_reported_inputs_give_their_right_values():
-    shifted = cg.find_ground_state(FAULTS / "ewald-shifted-site.json", supercell=(2, 2, 1))
+    shifted = cg.find_ground_state(INPUTS / "ewald-shifted-site.json", supercell=(2, 2, 1))
     assert shifted.proven and shifted.energy == pytest.approx(-3.665757, abs=1e-6)
-    assert cg.find_ground_state(FAULTS / "far-offsets.json", supercell=(1, 2, 1)).energy == 0
-    hull = cg.find_hull(FAULTS / "ternary-chain.json", constraints="B <= 0.1")
+    assert cg.find_ground_state(INPUTS / "far-offsets.json", supercell=(1, 2, 1)).energy == 0
+    hull = cg.find_hull(INPUTS / "ternary-chain.json", constraints="B <= 0.1")
     (ab,) = (state for state in hull.states if state.fractions["B"] == state.fractions["A"] == 0.5)
     assert math.isnan(high := ab.stability["C"][1]) or high == pytest.approx(0.36)
 

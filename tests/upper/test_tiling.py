@@ -1,6 +1,7 @@
 from itertools import product
 
 import numpy as np
+import pytest
 
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.upper.tiling import Tiles, tile
@@ -29,17 +30,24 @@ def test_tiles_that_do_not_fit_together_fill_no_patch():
     assert tilings(shell_model("square", [1]), SQUARE, [(0, 1, 1, 1), (1, 0, 0, 0)]) == (False, [])
 
 
-def test_aperiodic_tiles_fill_a_patch_but_no_cell():
-    right, top, left, bottom = np.transpose(WANG_TILES)
-    matching = [
+def matching(tiles):
+    """The squares of four Wang tiles whose inner edges agree."""
+    right, top, left, bottom = np.transpose(tiles)
+    return [
         (a, b, c, d)
-        for a, b, c, d in product(range(11), repeat=4)
+        for a, b, c, d in product(range(len(tiles)), repeat=4)
         if right[a] == left[b]
         and right[c] == left[d]
         and top[a] == bottom[c]
         and top[b] == bottom[d]
     ]
-    model = jeandel_rao()
-    fills, found = tilings(model, SQUARE, matching)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_wang_tiles_fill_a_patch_and_a_cell_only_if_they_can(periodic):
+    # Two tiles that fit each other on all sides, in place of two of the aperiodic set.
+    tiles = [(0, 0, 1, 1), (1, 1, 0, 0), *WANG_TILES[2:]] if periodic else WANG_TILES
+    fills, found = tilings(jeandel_rao(), SQUARE, allowed := matching(tiles))
     assert fills
-    assert all(model.energy_of(ordering) > 1e-3 for ordering in found)
+    tiled = ({*map(tuple, ordering.translates(SQUARE))} <= {*allowed} for ordering in found)
+    assert any(tiled) == periodic
