@@ -4,7 +4,6 @@ The whole checkout is the source, so that links between pages work both here and
 GitHub could not show, the menu and the docstrings, is added to the pages as they are read.
 """
 
-import re
 import shutil
 from pathlib import Path
 
@@ -15,8 +14,17 @@ release = cg.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "tutorials/*.md", "tutorials/*.ipynb", "data/*/*.md"]
-suppress_warnings = ["toc.not_included"]  # a page of details may be reached by links alone
+include_patterns = ["*.md", "docs/*.md", "tutorials/*.md", "tutorials/*.ipynb", "data/*/*.md"]
+
+# The build fails for a page that is missing here.
+MENU = {
+    "Start": ["docs/start", "tutorials/README"],
+    "Get a model": ["docs/formats", "docs/models"],
+    "Search": ["docs/search", "docs/cathodes", "docs/order", "docs/long-runs"],
+    "Use the answer": ["docs/results", "docs/ensembles", "docs/certificate"],
+    "Reference": ["docs/api", "docs/cli", "docs/limits", "docs/benchmarks", "docs/method"],
+    "The project": ["docs/architecture", "CONTRIBUTING", "CHANGELOG"],
+}
 
 nb_execution_mode = "off"  # the notebooks are saved with their outputs
 myst_enable_extensions = ["dollarmath"]
@@ -38,8 +46,8 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 
-# A result's fields are in its base class, which users never need to import.
-SHARED = "results.result.Result"
+# Most fields of these results are in a base class, which users never need to import.
+SHARED = "results.result.Certified"
 PARTS = sorted(set(cg._HOMES) - set(cg.__all__))
 
 
@@ -48,14 +56,12 @@ def directive(name: str, *lines: str) -> str:
     return "\n".join(["", f"```{{{name}}}", *lines, "```", ""])
 
 
-def menu(readme: str) -> str:
-    """A section of the menu for each row of the README's table of pages."""
-    table = readme.split("## Documentation")[1].split("\n## ")[0]
-    sections = []
-    for caption, row in re.findall(r"^\| (.+?) \| (\[.+) \|$", table, re.MULTILINE):
-        pages = [f"{title} <{path}>" for title, path in re.findall(r"\[(.+?)\]\((.+?)\)", row)]
-        sections.append(directive("toctree", ":hidden:", f":caption: {caption}", "", *pages))
-    return "".join(sections)
+def menu() -> str:
+    """The sections of `MENU`."""
+    return "".join(
+        directive("toctree", ":hidden:", f":caption: {caption}", "", *pages)
+        for caption, pages in MENU.items()
+    )
 
 
 def docstrings(name: str) -> str:
@@ -75,7 +81,7 @@ def reference() -> str:
     sections = {
         "Functions": [name for name in cg.__all__ if name.islower()],
         "Classes": [name for name in cg.__all__ if not name.islower()],
-        "What every result has": [SHARED],
+        "What a hull, a ground state and a ranking share": [SHARED],
         "Parts of a result": PARTS,
     }
     return "".join(
@@ -85,9 +91,9 @@ def reference() -> str:
 
 def complete_page(app, name, source):
     if name == "README":
-        source[0] += menu(source[0])
+        source[0] += menu()
     elif name == "tutorials/README":
-        source[0] += directive("toctree", ":hidden:", ":glob:", "", "*")
+        source[0] += directive("toctree", ":hidden:", ":glob:", "", "*", "../data/*/*")
     elif name == "docs/api":
         source[0] += reference()
 

@@ -1,4 +1,4 @@
-"""Every code sample in the README, the docs and the public docstrings runs.
+"""Every code sample in the README, the docs and the public docstrings runs, and no link is broken.
 
 A fence's language says what happens to it:
 
@@ -94,12 +94,37 @@ def test_every_public_name_is_listed():
     assert not [name for name in cg.__all__ if f"`{name}`" not in page]
 
 
-@pytest.mark.parametrize("command", ["hull", "solve", "order", "energy", "verify"])
-def test_every_option_is_listed(command, capsys):
-    assert status([command, "--help"]) == 0
+def test_every_command_and_option_is_listed(capsys):
+    page = (REPOSITORY / "docs" / "cli.md").read_text("utf-8")
+    assert status(["--help"]) == 0
+    names = re.findall(r"^ {4}([a-z]+) ", capsys.readouterr().out, re.MULTILINE)
+    assert "hull" in names and not [name for name in names if f"| `{name} " not in page]
+
+    assert all(status([name, "--help"]) == 0 for name in names)
     option = re.compile(r"--[a-z]+(?:-[a-z]+)*")
-    offered = set(option.findall(capsys.readouterr().out)) - {"--help"}
-    assert offered <= set(option.findall((REPOSITORY / "docs" / "cli.md").read_text("utf-8")))
+    assert set(option.findall(capsys.readouterr().out)) - set(option.findall(page)) == {"--help"}
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    """The site's build checks most of them too, but GitHub shows these files as they are."""
+    broken = []
+    for page in {*PAGES, *REPOSITORY.glob("*.md"), *REPOSITORY.glob("tutorials/*.*")}:
+        links = re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8"))
+        for path, anchor in links:
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert not broken
+
+
+def test_the_readme_lists_every_page():
+    table = (REPOSITORY / "README.md").read_text("utf-8").split("## Documentation")[1]
+    assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table]
 
 
 DOCSTRINGS = [

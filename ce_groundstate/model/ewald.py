@@ -1,6 +1,6 @@
 """The Coulomb energy of point charges in a supercell, and a bound on its error.
 
-``docs/ewald-error.md`` derives the bound. It follows the arithmetic of `_potentials` step by step,
+``docs/certificate.md`` derives the bound. It follows the arithmetic of `_potentials` step by step,
 so the two must change together.
 """
 

@@ -28,7 +28,7 @@ def draw_hull() -> None:
 
 
 def block_energy(spins: tuple[int, ...], w: np.ndarray) -> np.ndarray:
-    """The energy of the three-site block of lower-bound.md."""
+    """The energy of the three-site block of method.md."""
     first, second, third = spins
     return w * first * second + (1 - w) * second * third + first * third
 
@@ -77,7 +77,7 @@ def draw_bound(ax: Axes) -> None:
 
 
 def draw_chain() -> None:
-    """The picture of lower-bound.md."""
+    """The picture of method.md."""
     figure = Figure(figsize=(8.4, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     draw_blocks(left)
