@@ -26,8 +26,7 @@ if TYPE_CHECKING:
     from .results.result import Result
     from .results.state import State
     from .results.verification import verify
-    from .solver.api import find_ground_state, find_hull
-    from .solver.ensemble.api import find_hulls
+    from .solver.api import find_ground_state, find_hull, find_hulls
     from .solver.order import order
     from .workflows.refit import refit
     from .workflows.transformations import CoulombOrderTransformation, GroundStateTransformation
@@ -81,7 +80,7 @@ _HOMES = {
     "example_training": "adapters.examples",
     "find_ground_state": "solver.api",
     "find_hull": "solver.api",
-    "find_hulls": "solver.ensemble.api",
+    "find_hulls": "solver.api",
     "fit": "fitting.fit",
     "from_calculator": "fitting.calculator",
     "from_structure": "building.from_structure",
@@ -93,7 +92,7 @@ _HOMES = {
     "sample_fits": "fitting.expansion",
     "verify": "results.verification",
     # Parts of a result, which nobody needs to import but a pickle must be able to name.
-    "Candidate": "results.tally",
+    "Candidate": "results.ensemble",
     "Comparison": "analysis.training",
     "Facet": "results.state",
     "Phase": "results.state",

@@ -1,7 +1,7 @@
 """Opening the pickles and monty files of release 0.1, which name its private modules.
 
 Importing the package makes each module that has since moved or gone importable again, with only
-the classes that such files hold. The classes of ``model/`` and ``proof/`` have not moved.
+the classes that such files hold. Any other that they name must stay where it is.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import Any
 
 _MOVED = {
     "adapters.model": {"Model": "building.model.Model"},
+    "model.tiles": {"Tiles": "model.ordering.Tiles"},
     "result": {"Hull": "results.hull.Hull", "GroundState": "results.ground_state.GroundState"},
     "state": {name: f"results.state.{name}" for name in ("State", "Facet", "Phase")},
     "transformation": {

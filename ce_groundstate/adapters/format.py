@@ -1,4 +1,4 @@
-"""What `load` has to know about a format. `formats/table.py` has one `Format` for each."""
+"""What `load` has to know about a format. `load.py` has one `Format` for each."""
 
 from __future__ import annotations
 

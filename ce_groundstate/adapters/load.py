@@ -15,7 +15,9 @@ from ..building.model import Model
 from ..exceptions import InputError
 from . import examples
 from .format import Format, UnknownFile, WithEcis, refuse_several, unreadable_json
-from .formats.table import FORMATS
+from .formats import atat, clease, icet, paper, smol
+from .formats.casm import reader as casm
+from .formats.model_file import is_model_file, load_model_file
 from .parsing.text import PathLike, find_file, list_files, plain_name, read_bytes
 from .structures.load import load_structure
 
@@ -29,6 +31,68 @@ _LARGEST_OPENED = 50_000_000
 _CIF = re.compile(r"^[ \t]*_cell[_.]length_a\s", re.MULTILINE)
 _PYCLUPAN_ECIS = re.compile(r"^intercept:.*\s+eci:", re.MULTILINE)
 _PYCLUPAN_NAME = re.compile(r"pyclupan_.*\.yaml")
+
+# A file is offered to the formats in this order. Those that are not text must come first, since
+# `UnknownFile.text` refuses a binary file.
+FORMATS = (
+    Format(
+        "icet",
+        "an icet .ce file",
+        icet.read_icet,
+        main_file="*.ce",
+        recognises=icet.is_icet_file,
+        options=("energy_per",),
+        classes=("icet.ClusterExpansion",),
+        convert=icet.from_icet,
+        with_ecis=icet.with_parameters,
+    ),
+    Format(
+        "CLEASE",
+        "CLEASE's settings with their ECIs",
+        clease.read_clease,
+        recognises=clease.is_clease_file,
+        options=("eci",),
+        classes=("clease.ClusterExpansionSettings", "clease.Clease"),
+        convert=clease.from_clease,
+        fits_in=clease.fits_in,
+    ),
+    Format(
+        "CASM",
+        "a CASM eci.json",
+        casm.read_casm,
+        recognises=casm.is_casm_file,
+        fixed_names=("basis.json", "prim.json"),
+        fits_in=casm.fits_in,
+        main_file_of=casm.main_file_of,
+    ),
+    Format("model file", "a model file", load_model_file, recognises=is_model_file),
+    Format(
+        "smol",
+        "a smol .mson file",
+        smol.load_smol,
+        main_file="*.mson",
+        recognises=smol.is_smol_file,
+        classes=("smol.ClusterExpansion",),
+        convert=smol.from_smol,
+        with_ecis=smol.with_coefs,
+    ),
+    Format(
+        "J_in.in",
+        "a J_in.in",
+        paper.read_paper,
+        main_file="J_in.in",
+        recognises=paper.is_paper_file,
+        fixed_names=("J_config.in",),
+        options=("structure", "species"),
+    ),
+    Format(
+        "ATAT",
+        "a folder with ATAT's lat.in, clusters.out and eci.out",
+        lambda path: atat.read_atat(path.parent),
+        main_file="eci.out",
+        fixed_names=atat.FILES,
+    ),
+)
 
 
 def load(

@@ -16,11 +16,10 @@ from ..fitting.training import TrainingSet, read_training
 from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
 from ..pickling import through_fields
-from ..results.ensemble import Ensemble, tally_of
+from ..results.ensemble import Candidate, Ensemble, tally_of
 from ..results.hull import Hull
 from ..results.result import geometry_of
 from ..results.state import State
-from ..results.tally import Candidate
 
 if TYPE_CHECKING:
     from pymatgen.core import Structure

@@ -15,8 +15,7 @@ from ..model.geometry import cartesian, sites_within
 from ..model.hamiltonian import Table
 from ..model.lattice import IDENTITY, Lattice, Site
 from ..model.ordering import hermite_normal_form, sites_of
-from ..model.primitive import reduce_to_primitive
-from ..model.symmetry import SYMMETRY_TOLERANCE, Operation, space_group
+from ..model.symmetry import SYMMETRY_TOLERANCE, Operation, reduce_to_primitive, space_group
 from . import limits
 
 MAX_SHELL = 100

@@ -15,13 +15,12 @@ import numpy as np
 from ..crystal.host import HostSites
 from ..crystal.species import ABSTRACT, elements, with_elements
 from ..exceptions import InputError
-from ..model.basis import Monomial, site_functions
+from ..model.basis import Monomial, pack, site_functions
 from ..model.ewald import coulomb_form
-from ..model.factors import pack
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import IDENTITY, VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, cells_of, site_index
-from ..model.primitive import shorten
+from ..model.symmetry import shorten
 from . import limits
 
 _CANCELLED = 16 * np.finfo(float).eps

@@ -18,7 +18,7 @@ from ..budget import handling_signals, is_out_of_memory
 from ..checks import check_arguments
 from ..exceptions import InputError, VerificationError
 from .arguments import parse
-from .log import showing_log
+from .session import showing_log
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -315,7 +315,7 @@ def _energy(options: Namespace) -> None:
     from ..crystal.structures import require_geometry
     from ..crystal.units import given_unit
     from ..model.composition import CompositionSpace
-    from ..output.records import per_formula_unit
+    from ..output.listing import per_formula_unit
 
     model = _load(options)
     require_geometry(model)

@@ -17,8 +17,8 @@ from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count
 from ..model.polytope import Point
 from ..model.symmetry import SYMMETRY_TOLERANCE
-from .species import elements, pymatgen_species, symbol_of
-from .structures import NAME_PROPERTY, atom_names, to_structure
+from .species import elements, pymatgen_species, stand_in_elements, symbol_of
+from .structures import NAME_PROPERTY, atom_names, occupied_sites, to_structure
 from .units import electronegativity
 
 if TYPE_CHECKING:
@@ -159,3 +159,24 @@ def pattern(model: Hamiltonian, ordering: Ordering) -> str:
             row = " ".join(lattice.species[p][s].ljust(width) for s in occupation[:, j, k, p])
             lines.append(f"  j = {j:<{len(str(box[1] - 1))}}  {row}".rstrip())
     return "\n".join(lines)
+
+
+def ideal_atoms(lattice: Lattice, ordering: Ordering, pbc: tuple[bool, ...] = (True,) * 3) -> Atoms:
+    """The ordering in the lattice's own frame, with ``X`` for each vacancy.
+
+    The active sites come first, in the order of the occupation. As in `to_atoms`, unused elements
+    stand in for abstract species, and arrays give the names and charges that symbols cannot.
+    """
+    from ase import Atoms
+
+    symbols = elements(lattice) | stand_in_elements(lattice) | {VACANCY: "X"}
+    names, positions = occupied_sites(lattice, ordering)
+    cell = np.array(ordering.supercell) @ np.array(lattice.cell)
+    atoms = Atoms([symbols[name] for name in names], positions, cell=cell, pbc=pbc)
+    atoms.wrap()
+    if any(symbols[name] != name for name in lattice.atom_names):
+        atoms.new_array(NAME_PROPERTY, np.array(names))
+    charges = {name: float(lattice.charge(name)) for name in symbols}
+    if any(charges.values()):
+        atoms.new_array("oxi_states", np.array([charges[name] for name in names]))
+    return atoms

@@ -13,7 +13,7 @@ from ..exceptions import InputError
 from ..model.geometry import cells_within
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, cells_of, hermite_normal_form, site_index
-from ..model.primitive import reduce_to_primitive, shorten
+from ..model.symmetry import reduce_to_primitive, shorten
 from .atoms import Kind, possible_names, read_atoms
 from .cell_matching import Match, common_supercell, matching_supercells, widening_matches
 from .species import pymatgen_species

@@ -11,7 +11,7 @@ from ..model.geometry import cartesian
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cells_of
-from ..model.primitive import shorten
+from ..model.symmetry import shorten
 from .species import pymatgen_species, stand_in_elements
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..crystal.species import EXACT, may_be_vacant, name_of, occupancies, symbol_of
 from ..model.lattice import IDENTITY, Matrix, as_matrix
-from ..model.primitive import shorten
+from ..model.symmetry import shorten
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure

@@ -16,8 +16,7 @@ from ..exceptions import InputError
 from ..model.basis import largest_value
 from ..model.lattice import VACANCY
 from ..model.ordering import Ordering
-from ..model.primitive import reduce_to_primitive
-from ..model.symmetry import space_group
+from ..model.symmetry import reduce_to_primitive, space_group
 from . import probes
 from .host import checked_cutoffs
 from .probes import ROUNDING, Prober, differ

@@ -18,8 +18,7 @@ from ..crystal.structures import require_geometry
 from ..exceptions import InputError
 from ..model.geometry import cartesian, sites_within
 from ..model.lattice import Lattice
-from ..model.primitive import reduce_to_primitive
-from ..model.symmetry import Operation, space_group
+from ..model.symmetry import Operation, reduce_to_primitive, space_group
 from .space import SLACK, ClusterSpace
 
 # For pairs, triplets and quadruplets. On fcc the neighbours make ten shells, four and three.

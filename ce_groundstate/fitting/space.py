@@ -11,9 +11,8 @@ from scipy.spatial.distance import pdist
 
 from ..building.model import Model
 from ..exceptions import InputError
-from ..model.basis import Monomial
+from ..model.basis import Monomial, as_factors, mean_squares
 from ..model.correlations import Correlator
-from ..model.factors import as_factors, mean_squares
 from ..model.geometry import cartesian, sites_within
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Site

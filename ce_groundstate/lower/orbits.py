@@ -14,8 +14,7 @@ from itertools import product
 import numpy as np
 
 from ..minimize.polynomial import first_variables
-from ..model.basis import by_variable
-from ..model.factors import HASH, pack
+from ..model.basis import HASH, by_variable, pack
 from ..model.geometry import locate
 from ..model.kernel import compiled
 from ..model.lattice import Lattice

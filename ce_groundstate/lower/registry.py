@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .blocks.method import BlockMethod
+from .blocks.growth import BlockMethod
 from .joint.method import JointMethod
 from .method import Method
 

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..model.factors import mean_squares, orders
+from ..model.basis import mean_squares, orders
 from ..model.geometry import cartesian, sites_within
 from ..model.hamiltonian import Hamiltonian
 from .orbits import orbit_keys, placements, stabiliser

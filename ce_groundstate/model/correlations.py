@@ -9,9 +9,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from .basis import site_functions
+from .basis import as_factors, pack, site_functions
 from .ewald import coulomb_form, site_charges
-from .factors import as_factors, pack
 from .hamiltonian import Hamiltonian
 from .lattice import Matrix
 from .ordering import Ordering, site_index, sites_of

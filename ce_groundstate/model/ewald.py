@@ -16,7 +16,7 @@ from ..exceptions import InputError
 from .geometry import cartesian, cells_within
 from .lattice import IDENTITY, Lattice, Matrix, as_matrix
 from .ordering import Ordering, cell_count, site_index, sites_of
-from .primitive import shorten
+from .symmetry import shorten
 from .work import spend
 
 COULOMB = 14.399645468667815

@@ -13,15 +13,19 @@ from typing import Self
 import numpy as np
 
 from ..exceptions import InputError
-from .basis import Monomial, expand_table, site_functions
+from .basis import Monomial, as_factors, expand_table, largest_values, orders, pack, site_functions
 from .cloud import Cloud, short_range_terms
 from .ewald import coulomb_energy
-from .factors import as_factors, largest_values, orders, pack
 from .geometry import embed
 from .lattice import Lattice, Site
 from .ordering import Ordering
-from .primitive import reduce_to_primitive
-from .symmetry import SYMMETRY_TOLERANCE, Operation, invariant_subgroup, space_group
+from .symmetry import (
+    SYMMETRY_TOLERANCE,
+    Operation,
+    invariant_subgroup,
+    reduce_to_primitive,
+    space_group,
+)
 
 _MANY_TERMS = 100_000  # from here on, finding the symmetry takes seconds
 _CHUNK = 2**17  # entries of a temporary array, which then stays within the cache

@@ -1,4 +1,4 @@
-"""Supercells and the periodic orderings on them."""
+"""Supercells, the periodic orderings on them, and the tiles that those are made of."""
 
 from __future__ import annotations
 
@@ -128,3 +128,19 @@ class Ordering:
         ]
         counts = np.bincount(names.ravel(), minlength=len(lattice.names))
         return tuple(Fraction(int(count), names.size) for count in counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """The configurations of a block that a ground state may show.
+
+    Attributes
+    ----------
+    sites
+        Rows (i, j, k, p).
+    configurations
+        One row for each tile, with the index of the species on each site.
+    """
+
+    sites: np.ndarray
+    configurations: np.ndarray

@@ -24,8 +24,7 @@ from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
 from .kinds import kind_of, listing
-from .listing import DATABASE, checked_formats, find_space_groups
-from .records import csv_text
+from .listing import DATABASE, checked_formats, csv_text, find_space_groups
 from .voltage_tables import voltage_csv
 from .wording import counted
 

@@ -15,9 +15,8 @@ from ..results.near_hull import NearHull
 from ..results.result import Result, geometry_of, parts_of
 from . import summary as words
 from . import tables
-from .display import Captioned, Table
-from .listing import Item, Row, itemised
-from .records import record
+from .listing import Item, Row, itemised, record
+from .tables import Captioned, Table
 from .wording import printable
 
 Groups = dict[str, Sequence[Row]]

@@ -11,14 +11,18 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from pymatgen.core import Structure
+from pymatgen.core import Composition, DummySpecies, Structure
+from pymatgen.entries.computed_entries import ComputedStructureEntry
 from pymatgen.io.cif import CifWriter
 from pymatgen.io.vasp.inputs import Poscar
 
 from ..adapters.structures.atat import format_str_out
-from ..crystal.species import names_of, stand_in_elements
-from ..crystal.structures import NAME_PROPERTY, to_structure
+from ..crystal.species import names_of, stand_in_elements, symbol_of
+from ..crystal.structures import NAME_PROPERTY, require_geometry, to_structure
+from ..results.encoding import finite
+from ..results.result import Certified
 from ..results.state import State
+from .kinds import listing
 from .listing import Item, has_atoms
 from .wording import fixed, status
 
@@ -117,3 +121,29 @@ def _legend(state: State, names: Iterable[str]) -> str:
     legend = "".join(f"; {symbol} stands for {name!a}" for name, symbol in stand_ins.items())
     runs = ", ".join(f"{len(list(run))} {name!a}" for name, run in groupby(names))
     return legend + (f"; atoms in order: {runs}" if runs else "")
+
+
+def to_entries(result: Certified) -> list[ComputedStructureEntry]:
+    """An entry for each distinct ordering that has atoms. See `Certified.entries`."""
+    require_geometry(result.model)
+    entries = {}
+    for item in listing(result, ()):
+        state = item.state
+        if item.kind == "supercell" or state.ordering in entries or not has_atoms(state):
+            continue
+        structure = state.structure
+        # A phase diagram would take Ni3+ and Ni4+ for two components.
+        elements = Composition()
+        for kind, count in structure.composition.items():
+            abstract = isinstance(kind, DummySpecies)
+            symbol = symbol_of(kind)
+            elements += Composition({DummySpecies(symbol) if abstract else symbol: count})
+        entries[state.ordering] = ComputedStructureEntry(
+            structure,
+            state.total_energy,
+            composition=elements,
+            parameters={"source": "cluster expansion"},
+            data={"proven": state.proven, "gap": finite(state.gap), "sites": state.sites},
+            entry_id=item.name,
+        )
+    return list(entries.values())

@@ -8,12 +8,11 @@ from fractions import Fraction
 
 from ..crystal.units import Unit
 from ..model.composition import neutrality
-from ..results.ensemble import Ensemble
+from ..results.ensemble import Candidate, Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, geometry_of, parts_of
-from ..results.tally import Candidate
 from ..results.window import is_cut
 from .claims import (
     both_ways,

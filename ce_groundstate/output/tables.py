@@ -1,10 +1,15 @@
-"""The columns of each kind of result. A `brief` table has only a part of a long list."""
+"""Tables for a terminal and for Jupyter, and the columns of each kind of result.
+
+A `brief` table has only a part of a long list.
+"""
 
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 from ..crystal.conservation import valences
 from ..crystal.units import Unit
@@ -15,10 +20,81 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import Certified, geometry_of
 from ..results.state import State
-from .display import Captioned, Column
-from .wording import fixed, formula_in, status
+from .wording import fixed, formula_in, printable, status
+
+_WIDTH = 100  # of the summary; a table is as wide as it needs to be
 
 _MOST_ROWS = 40  # of a table that nobody asked for in full: about one screen
+
+
+class Column(NamedTuple):
+    """One column of a table. Numbers are aligned on the right."""
+
+    title: str
+    unit: str
+    cells: list[str]
+    numeric: bool = True
+
+
+Captioned = list[tuple[str, list[Column]]]
+
+
+class Table(str):
+    """Text that shows without quotes at a prompt, and as HTML in Jupyter."""
+
+    html: str
+
+    @classmethod
+    def of(cls, tables: Captioned, paragraph: str) -> Table:
+        """Any tables, and a paragraph to close them."""
+        table = cls(_text(tables, paragraph))
+        table.html = _html(tables, paragraph)
+        return table
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def text_table(caption: str, columns: Sequence[Column]) -> str:
+    """Columns side by side, under a caption if there is one."""
+    padded = []
+    for title, unit, cells, numeric in columns:
+        texts = list(map(printable, [title, unit, *cells]))
+        width = max(map(len, texts))
+        padded.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
+    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    return "\n".join([caption, *lines] if caption else lines)
+
+
+def _text(tables: Captioned, paragraph: str) -> str:
+    blocks = [text_table(caption, columns) for caption, columns in tables]
+    return "\n\n".join([*blocks, textwrap.fill(paragraph, _WIDTH, break_on_hyphens=False)])
+
+
+def _html(tables: Captioned, paragraph: str) -> str:
+    """Names come from files, so all text is escaped."""
+
+    def cell(tag: str, column: Column, *lines: str) -> str:
+        content = "<br>".join(escape(printable(line)) for line in lines if line)
+        return (
+            f'<{tag} style="text-align:{"right" if column.numeric else "left"}">{content}</{tag}>'
+        )
+
+    parts = []
+    for caption, columns in tables:
+        head = "".join(cell("th", column, column.title, column.unit) for column in columns)
+        body = "".join(
+            f"<tr>{''.join(cell('td', column, column.cells[n]) for column in columns)}</tr>\n"
+            for n in range(len(columns[0].cells))
+        )
+        parts += [f"<p>{caption}</p>"] if caption else []
+        parts.append(f"<table><thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody></table>")
+    parts.append(f"<p>{escape(paragraph)}</p>")
+    # The classes keep MathJax away from a name with dollar signs.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
 def of_hull(hull: Hull, unit: Unit, brief: bool) -> Captioned:

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..analysis.voltage import VoltageCurve, VoltageStep
 from ..results.encoding import write_atomically
-from .display import Column, text_table
+from .tables import Column, text_table
 from .wording import fixed, formula_in, printable
 
 

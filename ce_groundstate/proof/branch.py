@@ -1,4 +1,4 @@
-"""`never_below` by branch and bound, for spins too many to scan.
+"""Confirming the minimum that a block claims, by branch and bound if it is too large to scan.
 
 For any lower triangular integer matrix R, the polynomial is |R (1, s)|^2 plus a remainder that we
 compute exactly. Fixing the first k spins fixes the first k + 1 squares, and the rest are not
@@ -13,11 +13,13 @@ import numpy as np
 from numba import uint64
 
 from ..model.kernel import compiled
+from .certificate import Block
 from .exact import (
     MOST_SITES,
     SAFE,
     IntegerPolynomial,
     Mapper,
+    never_below,
     prefix_group,
     smallest_prefixes,
     spans,
@@ -152,3 +154,21 @@ def _branch(
             if allowed and above < room:
                 return 0
     return 1
+
+
+def confirm_minimum(
+    polynomial: IntegerPolynomial, block: Block, mapper: Mapper, tallies: np.ndarray | None = None
+) -> None:
+    """Raise `ValueError` unless the symmetrised polynomial is nowhere below the block's claim."""
+    hints = [block.permutations] + ([] if block.triangle is None else [block.triangle])
+    if any(hint.dtype != np.int64 for hint in hints) or type(block.minimum) is not int:
+        raise ValueError("a block's numbers are not integers")
+    if tallies is None:
+        tallies = np.zeros((len(block.sites), polynomial.radices.max(), 0), dtype=np.int64)
+    claim = (polynomial, block.minimum, block.permutations, block.prefix, mapper, tallies)
+    if block.triangle is None:
+        holds = never_below(*claim)
+    else:
+        holds = never_below_by_squares(*claim, block.triangle)
+    if not holds:
+        raise ValueError("a block has a configuration below its claimed minimum")

@@ -25,10 +25,10 @@ from ..model.question import Question
 from ..model.symmetry import Operation
 from ..model.work import spend
 from . import cost
+from .branch import confirm_minimum
 from .certificate import Block, Certificate, Squares
 from .exact import MOST_SITES, IntegerPolynomial, Mapper
 from .joint import Averaged, group_of, joint_bound
-from .minimum import confirm_minimum
 from .orbits import Group
 from .supercell import supercell_bound
 from .tree import tree_bound

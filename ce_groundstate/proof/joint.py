@@ -23,8 +23,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..model.basis import Monomial, largest_value
-from ..model.factors import as_factors
+from ..model.basis import Monomial, as_factors, largest_value
 from ..model.lattice import Lattice
 from ..model.symmetry import Operation
 from ..model.work import spend

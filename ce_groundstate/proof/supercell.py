@@ -17,9 +17,9 @@ from ..model.ordering import cell_count, hermite_normal_form, site_index, sites_
 from ..model.question import Question
 from ..model.work import spend
 from . import cost
+from .branch import confirm_minimum
 from .certificate import Certificate
 from .exact import MOST_ENTRIES, MOST_FUNCTIONS, MOST_SITES, SAFE, IntegerPolynomial, Mapper
-from .minimum import confirm_minimum
 
 Function = tuple[int, ...]
 Factor = tuple[int, Function]

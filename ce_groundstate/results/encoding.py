@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import copy
 import hashlib
 import json
@@ -9,6 +10,7 @@ import math
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
@@ -25,11 +27,12 @@ from ..model.lattice import Lattice, Matrix, as_matrix
 from ..model.ordering import Ordering, hermite_normal_form
 from ..model.question import Question, SiteCount
 from ..model.symmetry import Operation
-from ..proof.certificate import Block, Certificate, Joint, Multipliers, Squares, Tree
-from .packed import pack_integers, unpack_integers
+from ..proof.certificate import MOST_ENTRIES, Block, Certificate, Joint, Multipliers, Squares, Tree
 
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", dtype=np.uint8)
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
+_COMPRESSION = 1  # the low bytes are noise, so trying harder gains little
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -400,3 +403,43 @@ def decode_certificate(data: dict[str, Any]) -> Certificate:
         tuple(map(number, data.get("ewald_shape", ()))),
         _decode_tree(data["tree"]) if "tree" in data else None,
     )
+
+
+def pack_integers(array: np.ndarray) -> dict[str, Any]:
+    """A large array of integers as short text in JSON.
+
+    An entry x becomes 2 x if it is not negative and -2 x - 1 otherwise. The lowest byte of every
+    entry comes first, then the next byte of every entry, and so on for as many bytes as the largest
+    needs. Those bytes are compressed by zlib and written in base 64.
+    """
+    entries = array.astype(np.int64).ravel()
+    folded = (entries << 1 ^ entries >> 63).astype("<u8")
+    width = max(1, (int(folded.max(initial=0)).bit_length() + 7) // 8)
+    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.tobytes()
+    text = base64.b64encode(zlib.compress(planes, _COMPRESSION)).decode()
+    return {"shape": list(array.shape), "data": text}
+
+
+def unpack_integers(data: dict[str, Any], *shape: int) -> np.ndarray:
+    """The inverse of `pack_integers`, for an array of this shape (-1 for any length)."""
+    sizes = data["shape"]
+    if len(sizes) != len(shape) or not all(
+        type(size) is int and 0 < size <= MOST_ENTRIES and wanted in (-1, size)
+        for size, wanted in zip(sizes, shape, strict=True)
+    ):
+        raise ValueError("an array has the wrong shape")
+    if (count := math.prod(sizes)) > MOST_ENTRIES:
+        raise ValueError("an array is too large")
+    stream = zlib.decompressobj()
+    try:
+        planes = stream.decompress(base64.b64decode(data["data"], validate=True), 8 * count + 1)
+    except zlib.error:
+        raise ValueError("an array cannot be unpacked") from None
+    width, rest = divmod(len(planes), count)
+    if rest or not 0 < width <= 8 or not stream.eof:
+        raise ValueError("an array does not have as many entries as its shape")
+    kind = np.int32 if width <= 4 else np.int64  # a hull may hold a hundred million of them
+    wide = np.zeros((count, kind().itemsize), dtype=np.uint8)
+    wide[:, :width] = np.frombuffer(planes, dtype=np.uint8).reshape(width, count).T
+    folded = wide.view(f"<u{kind().itemsize}").ravel()
+    return ((folded >> 1).astype(kind) ^ -(folded & 1).astype(kind)).reshape(sizes)

@@ -14,10 +14,9 @@ from ..adapters.parsing.text import read_json
 from ..model.composition import CompositionSpace
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
-from ..model.ordering import Ordering
+from ..model.ordering import Ordering, Tiles
 from ..model.polytope import lower_hull
 from ..model.question import Question, claimed_facets, on_facet
-from ..model.tiles import Tiles
 from ..model.work import limited
 from ..proof.verdict import Gap, Verdict
 from . import encoding

@@ -17,8 +17,8 @@ from ..model.polytope import Envelope
 from ..model.question import best_mixture
 from ..model.request import composition_constraints
 from .result import Certified
-from .stability import Stability
 from .state import Facet, Phase, State
+from .window import Stability
 
 if TYPE_CHECKING:
     from os import PathLike

@@ -58,7 +58,7 @@ class NearHull(Sequence[State], Result):
 
     def plot(self, ax: Axes | None = None, *, per: str | None = None) -> Axes:
         """Draw each ordering's energy above the hull against its composition."""
-        from ..output.plots.near_hull import plot_near
+        from ..output.plots.projection import plot_near
 
         return plot_near(self, ax, per)
 

@@ -11,9 +11,8 @@ from monty.json import MSONable
 
 from ..building.model import Model
 from ..crystal.units import shown_unit
-from ..model.ordering import Ordering
+from ..model.ordering import Ordering, Tiles
 from ..model.question import Question
-from ..model.tiles import Tiles
 from ..pickling import monty_keys, through_json
 from ..proof.certificate import Certificate
 from ..proof.verdict import Verdict
@@ -207,7 +206,7 @@ class Certified(Result):
         An entry's energy is that of its whole cell, on the fit's own energy zero. A state with no
         atoms has no entry.
         """
-        from ..output.entries import to_entries
+        from ..output.structure_files import to_entries
 
         return to_entries(self)
 

@@ -165,7 +165,7 @@ class State(MSONable):
         return f"<State {describe_state(self)}>"
 
     def _repr_html_(self) -> str:
-        from ..output.plots.notebook import state_html
+        from ..output.plots.ordering import state_html
 
         return state_html(self)
 

@@ -28,13 +28,11 @@ from .lattice.scheduler import Scheduler
 from .lattice.single_orderings import SingleOrderings
 from .options import Options
 from .runtime.checkpoint import Checkpoint
-from .runtime.progress import gap_text
 from .runtime.resume import read_earlier, restored
-from .runtime.session import Session
+from .runtime.session import Session, gap_text
 from .runtime.warm_up import warm_up_supercell
 from .supercell.best import BestOrderings
-from .supercell.shapes import anneal_shapes
-from .supercell.strategy import SupercellStrategy
+from .supercell.strategy import SupercellStrategy, anneal_shapes
 
 _log = logging.getLogger(__name__)
 

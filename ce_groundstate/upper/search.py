@@ -1,4 +1,4 @@
-"""The search over supercells: the upper bound."""
+"""The search over supercells, from a first ordering at each corner on: the upper bound."""
 
 from __future__ import annotations
 
@@ -6,18 +6,20 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
 from ..budget import Budget, OutOfTime
+from ..exceptions import InputError
 from ..minimize import table
 from ..minimize.maxsat import maxsat_minimum
 from ..minimize.polynomial import Polynomial
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
 from ..model.basis import by_variable
-from ..model.composition import Constraint, integer_tallies
+from ..model.composition import CompositionSpace, Constraint, integer_tallies, kinds
 from ..model.equivalence import cell_permutations
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix, as_matrix
@@ -26,6 +28,8 @@ from .fold import fold
 
 SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
 _SAME_ENERGY = 1e-14  # relative; rounding alone must not displace the ordering found first
+
+_MOST_CELLS = 400  # a corner that needs more most likely comes from a rounded decimal
 
 
 @dataclass
@@ -188,3 +192,32 @@ def explore_cells(
             findings.record(lattice, supercell, polynomial(found), found)
         findings.complete = True
     return findings
+
+
+def corner_orderings(model: Hamiltonian, space: CompositionSpace) -> list[Ordering]:
+    """An ordering, in as few cells as can be, at each of the space's corners."""
+    lattice = model.lattice
+    orderings = []
+    for x, shares in space.corners.items():
+        slots = [(kind, s) for kind in kinds(lattice) for s in range(len(kind))]
+        per_cell: list[Fraction] = [
+            share * kinds(lattice)[kind] for share, (kind, _) in zip(shares, slots, strict=True)
+        ]
+        cells = math.lcm(*(count.denominator for count in per_cell))
+        if cells > _MOST_CELLS:
+            described = ", ".join(f"x({n}) = {v}" for n, v in zip(lattice.names, x, strict=True))
+            raise InputError(
+                f"The constraints call for an ordering with {described}, which takes {cells} "
+                "cells. Give them as simple fractions, such as 1/3 for 0.333."
+            )
+        occupation = np.zeros((cells, lattice.size), dtype=int)
+        for kind in kinds(lattice):
+            counts = [
+                int(n * cells) for n, slot in zip(per_cell, slots, strict=True) if slot[0] == kind
+            ]
+            columns = [p for p, names in enumerate(lattice.species) if names == kind]
+            occupation[:, columns] = np.repeat(np.arange(len(kind)), counts).reshape(cells, -1)
+        diagonal = [1, 1, 1]
+        diagonal[model.axes.index(True)] = cells
+        orderings.append(Ordering(tuple(np.diag(diagonal)), tuple(occupation.ravel())))
+    return orderings

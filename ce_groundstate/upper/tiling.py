@@ -19,8 +19,7 @@ from pysat.solvers import Glucose4
 from ..budget import Budget, OutOfTime
 from ..model.geometry import cartesian, cells_within, locate
 from ..model.hamiltonian import Hamiltonian
-from ..model.ordering import Ordering, cell_count, hermite_normal_form, site_index
-from ..model.tiles import Tiles
+from ..model.ordering import Ordering, Tiles, cell_count, hermite_normal_form, site_index
 
 # The size of the patch.
 _CLAUSES_PER_SECOND = 400_000  # about how fast Python hands them to the solver

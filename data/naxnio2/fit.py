@@ -7,7 +7,7 @@ import numpy as np
 from icet import ClusterExpansion, ClusterSpace
 
 from ce_groundstate.adapters.examples import example_path, example_training
-from ce_groundstate.adapters.formats.icet.archive import read_fit
+from ce_groundstate.adapters.formats.icet import read_fit
 from ce_groundstate.adapters.load import load
 
 HERE = Path(__file__).resolve().parent

@@ -13,7 +13,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, make_supercell
 
-from ce_groundstate.adapters.formats.icet import reader as adapter
+from ce_groundstate.adapters.formats import icet as adapter
 from ce_groundstate.adapters.load import load
 from ce_groundstate.adapters.parsing.inert_pickle import load_fields
 from ce_groundstate.building import limits

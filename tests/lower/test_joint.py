@@ -11,9 +11,8 @@ import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.joint import sizes
 from ce_groundstate.lower.joint.admm import ADMM
-from ce_groundstate.lower.joint.method import JointMethod, Visit
-from ce_groundstate.lower.joint.representations import representations
-from ce_groundstate.lower.joint.rounding import certificate_for
+from ce_groundstate.lower.joint.method import JointMethod, Visit, certificate_for
+from ce_groundstate.lower.joint.moments import representations
 from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.orbits import stabiliser
 from ce_groundstate.model.lattice import Lattice

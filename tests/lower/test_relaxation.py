@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from ce_groundstate import Model
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.blocks.level_method import Relaxation
-from ce_groundstate.lower.blocks.warm_start import RelaxationStart
+from ce_groundstate.lower.blocks.sizes import RelaxationStart
 from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.shapes import shapes
 from ce_groundstate.model.lattice import Lattice

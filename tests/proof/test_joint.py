@@ -14,7 +14,7 @@ from ce_groundstate.model.symmetry import Operation
 from ce_groundstate.proof.certificate import Certificate
 from ce_groundstate.proof.check import check
 from ce_groundstate.results import encoding
-from ce_groundstate.results.packed import pack_integers, unpack_integers
+from ce_groundstate.results.encoding import pack_integers, unpack_integers
 from tests.models import brute_force, random_clusters, shell_model
 from tests.proof.samples import (
     JOINT_SAMPLE,

@@ -14,7 +14,7 @@ from monty.serialization import dumpfn, loadfn
 
 import ce_groundstate as cg
 from ce_groundstate.model.correlations import ModelStack
-from ce_groundstate.solver.ensemble.search import EnsembleSearch
+from ce_groundstate.solver.ensemble import EnsembleSearch
 from tests.adapters.crystals import BCC, FCC, SQUARE, crystal, random_ordering
 from tests.models import random_clusters, shell_model
 from tests.output.textbook import SHEET, alloy, chain, charged

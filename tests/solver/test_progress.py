@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import ce_groundstate as cg
-from ce_groundstate.solver.runtime import progress
+from ce_groundstate.solver.runtime import session
 from ce_groundstate.solver.runtime.session import Session
 from tests.models import shell_model
 from tests.solver.long_runs import frustrated
@@ -14,8 +14,8 @@ from tests.solver.long_runs import frustrated
 
 @pytest.fixture(autouse=True)
 def no_delay(monkeypatch):
-    monkeypatch.setattr(progress, "_DELAY", 0.0)
-    monkeypatch.setattr(progress, "_INTERVAL", 0.0)
+    monkeypatch.setattr(session, "_DELAY", 0.0)
+    monkeypatch.setattr(session, "_INTERVAL", 0.0)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_when_it_shows(capsys, monkeypatch, terminal, wanted, shown):
 
 
 def test_no_time_limit(capsys):
-    bar = progress.ProgressBar(math.inf, True)
+    bar = session.ProgressBar(math.inf, True)
     bar.show("no bound")
     bar.close()
     assert "no bound | 0 s" in capsys.readouterr().err
@@ -48,5 +48,5 @@ def test_a_supercell_says_what_it_is_doing(capsys, monkeypatch):
 
 
 def test_the_text():
-    assert progress.gap_text([0.0, 2.5e-4], 1e-6) == "gap 0.250 meV/site, 1 of 2 facets closed"
-    assert progress.gap_text([math.inf], 1e-6) == "no bound"
+    assert session.gap_text([0.0, 2.5e-4], 1e-6) == "gap 0.250 meV/site, 1 of 2 facets closed"
+    assert session.gap_text([math.inf], 1e-6) == "no bound"

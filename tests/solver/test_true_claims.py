@@ -13,7 +13,7 @@ from pymatgen.core import Structure
 
 import ce_groundstate as cg
 from ce_groundstate.cli import main
-from ce_groundstate.model.factors import pack
+from ce_groundstate.model.basis import pack
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.model.question import SiteCount

@@ -1,1 +1,1 @@
-"""One file or folder for each format of a fit. `table.py` lists them."""
+"""One file or folder for each format of a fit. `../load.py` lists them."""

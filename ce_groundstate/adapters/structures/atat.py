@@ -16,7 +16,7 @@ from ...exceptions import InputError
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice, Matrix
 from ...model.ordering import Ordering, cell_count, hermite_normal_form
-from ...model.primitive import shorten
+from ...model.symmetry import shorten
 from ..parsing.text import Line, PathLike, is_number, read_lines
 
 if TYPE_CHECKING:

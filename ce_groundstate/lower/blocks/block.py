@@ -11,7 +11,7 @@ from ...minimize.branch import MOST_SITES, Branch, TooHard
 from ...minimize.polynomial import Polynomial, first_variables, sum_terms
 from ...minimize.scan import Scan
 from ...minimize.tabu import tabu_search
-from ...model.factors import mean_squares
+from ...model.basis import mean_squares
 from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering
 from ...proof import certificate

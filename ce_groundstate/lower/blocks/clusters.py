@@ -17,7 +17,7 @@ from math import comb
 import numpy as np
 
 from ...budget import Budget
-from ...model.factors import mean_squares
+from ...model.basis import mean_squares
 from ...model.hamiltonian import Hamiltonian
 from ...model.kernel import compiled
 from ..orbits import keys_of_terms

@@ -22,20 +22,20 @@ from typing import Literal
 import numpy as np
 
 from ...budget import Budget
-from ...model.factors import mean_squares, orders, stack
+from ...model.basis import mean_squares, orders, stack
 from ...model.hamiltonian import Hamiltonian
 from ...proof.certificate import Certificate
+from ..certifying import exponent_for
 from ..method import Goal
 from ..orbits import linear_terms, orbit_keys, placements, point_monomials, whole_orbits
-from ..rounding import exponent_for
 from ..shapes import uncovered
 from . import interior
 from .block import TooLarge, WorkingBlock
 from .clusters import inconsistent_clusters
 from .pool import Pools
+from .sizes import RelaxationStart
 from .spectral import spectral_part
 from .split import Split
-from .warm_start import RelaxationStart
 
 # The master problem is dense, so a Newton step costs the cube of the number of weights.
 _MOST_PAIR_WEIGHTS = 1200  # beyond this, a block's pairs are added only as they are needed

@@ -12,8 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...model.basis import product_shares
-from ...model.factors import mean_squares
+from ...model.basis import mean_squares, product_shares
 from ...model.hamiltonian import Hamiltonian
 from ...proof.certificate import Squares
 from ..orbits import keys_of_terms, move_variables, multiply_out, stabiliser, variables_of

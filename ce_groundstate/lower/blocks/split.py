@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ...model.factors import largest_values, orders, stack
+from ...model.basis import largest_values, orders, stack
 from ...model.hamiltonian import Hamiltonian
 from ..orbits import linear_terms, orbit_keys, point_monomials
 from .block import WorkingBlock

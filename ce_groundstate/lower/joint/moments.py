@@ -12,22 +12,32 @@ ever formed, and the sum over g is one matrix product.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ...model.basis import product_shares
-from ...model.factors import mean_squares, pack
+from ...model.basis import mean_squares, pack, product_shares, site_functions
 from ...model.hamiltonian import Hamiltonian
 from ...model.kernel import compiled
 from ..orbits import keys_of_terms, move_variables, multiply_out, stabiliser, variables_of
-from .functions import PRECISION, orthonormal_functions
-from .representations import representations
+
+PRECISION = np.float32
+"""Of the iterations. It halves their time, and limits a bound only below about 0.01 meV."""
 
 _ROW_WEIGHTS = (8.0, 2.0, 1.0)
 """For rows of no, one and two site functions. The few short rows carry most of the energy, and
 would otherwise be drowned by the many products."""
+
+_SAME = 1e-7  # between eigenvalues that are equal but for rounding
+
+
+@cache
+def orthonormal_functions(radix: int) -> np.ndarray:
+    """`site_functions`, each scaled to a mean square of 1."""
+    functions = site_functions(radix)
+    return functions / np.sqrt((functions**2).mean(axis=1, keepdims=True))
 
 
 class _Sector(NamedTuple):
@@ -248,3 +258,23 @@ def _expand(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, matrix: n
                 left, target = columns[k, i], sums[k * d + m, owners[i]]
                 for b in range(len(row)):
                     target[b] += left * row[b]
+
+
+def representations(permutations: np.ndarray) -> list[np.ndarray]:
+    """The real irreducible representations of a group, each as one orthogonal matrix per element.
+
+    The group acts on its own elements. Each eigenspace of a random symmetric matrix that commutes
+    with that action is a representation, and those with equal characters are the same one.
+    """
+    order = len(permutations)
+    index = {row.tobytes(): n for n, row in enumerate(permutations)}
+    products = np.array([[index[row.tobytes()] for row in g[permutations]] for g in permutations])
+    commuting = np.zeros((order, order))
+    commuting[np.arange(order)[:, None], products] = np.random.default_rng(0).normal(size=order)
+    values, vectors = np.linalg.eigh(commuting + commuting.T)
+    found: dict[tuple[float, ...], np.ndarray] = {}
+    for space in np.split(vectors, np.flatnonzero(np.diff(values) > _SAME) + 1, axis=1):
+        matrices = space[products].transpose(0, 2, 1) @ space
+        characters = np.trace(matrices, axis1=1, axis2=2)
+        found.setdefault(tuple(characters.round(4)), matrices)
+    return list(found.values())

@@ -15,11 +15,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...model.factors import as_factors, largest_values, mean_squares, stack
+from ...model.basis import as_factors, largest_values, mean_squares, stack
 from ...model.hamiltonian import Hamiltonian
 from ..orbits import linear_terms, orbit_keys, point_monomials
-from .functions import PRECISION
-from .moments import MomentMatrix
+from .moments import PRECISION, MomentMatrix
 from .tables import Tables
 
 

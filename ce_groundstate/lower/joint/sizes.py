@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...model.factors import mean_squares, orders
+from ...model.basis import mean_squares, orders
 from ...model.geometry import cartesian
 from ...model.hamiltonian import Hamiltonian
 from ...proof.orbits import FARTHEST_CELL, MOST_OPERATIONS

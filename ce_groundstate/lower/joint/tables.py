@@ -12,8 +12,7 @@ import numpy as np
 
 from ...model.hamiltonian import Hamiltonian
 from ..orbits import keys_of_terms, stabiliser, variables_of
-from .functions import PRECISION, orthonormal_functions
-from .moments import add_at
+from .moments import PRECISION, add_at, orthonormal_functions
 
 _LARGEST_FACTOR = 36  # rows of a Kronecker factor: larger wastes work, and smaller wastes calls
 

@@ -12,14 +12,13 @@ from ...analysis.bands import hull_band, voltage_bands
 from ...analysis.voltage import voltage_curve
 from ...crystal.units import Unit, shown_unit
 from ...exceptions import InputError
-from ...results.ensemble import Ensemble
+from ...results.ensemble import Candidate, Ensemble
 from ...results.hull import Hull
 from ...results.result import geometry_of
-from ...results.tally import Candidate
 from . import style
-from .hull_data import fractions_of
 from .hull_map import Chart
 from .labels import MOST_LABELS, Labels
+from .style import fractions_of
 from .voltage import label_composition
 
 _LIKELY = 0.5  # the probability from which a state is labelled

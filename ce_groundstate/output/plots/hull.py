@@ -16,10 +16,9 @@ from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.state import State
 from .hull_curve import draw_curve, draw_level
-from .hull_data import Training
 from .hull_map import charts_of, draw_map, map_size
 from .projection import draw_compositions
-from .style import axes_or_new
+from .style import Training, axes_or_new
 
 
 def plot_hull(

@@ -17,9 +17,9 @@ from ...results.result import geometry_of
 from ...results.state import State
 from ...results.window import is_cut, pieces
 from . import style
-from .hull_data import Training, coordinates, energy_name, fractions_of, reference
 from .labels import Labels, worth_labels
 from .ordering import arrow_start, draw_inset
+from .style import Training, coordinates, energy_name, fractions_of, reference
 
 # In units of the axes' sides.
 _INSET_WIDTH, _INSET_HEIGHT, _INSET_BOTTOM = 0.34, 0.23, 0.065

@@ -29,9 +29,9 @@ from ...results.state import State
 from ...results.window import dimension, is_cut, pieces
 from ..wording import counted, share, status
 from . import style
-from .hull_data import Training, energy_name, in_turn, reference
 from .labels import MOST_LABELS, SOME_LABELLED, Labels, worth_labels
 from .ordering import draw_inset
+from .style import Training, energy_name, in_turn, reference
 
 _TRIANGLE = np.array([[0, 0], [1, 0], [0.5, math.sqrt(3) / 2]])
 _MARGIN = 0.2  # around the compositions, as a share of their range: room for labels

@@ -15,7 +15,7 @@ from ...model.geometry import cartesian
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY
 from ...model.ordering import Ordering, hermite_normal_form
-from ...model.primitive import shorten
+from ...model.symmetry import shorten
 
 _TOUCHING = 0.2  # angstrom: sites that seem closer hide each other about equally
 _TALL = 1e6  # angstrom: a third vector that no reduction of the other two will touch

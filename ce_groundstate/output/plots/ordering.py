@@ -1,9 +1,12 @@
-"""The picture of an ordering, layer by layer."""
+"""The picture of an ordering, layer by layer, and how Jupyter shows it."""
 
 from __future__ import annotations
 
+import base64
+import io
 import math
 from collections.abc import Sequence
+from html import escape
 from itertools import combinations, islice, product
 from typing import Any
 
@@ -12,6 +15,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from matplotlib.patches import Polygon, Rectangle
@@ -22,6 +26,7 @@ from ...checks import check_arguments
 from ...exceptions import InputError
 from ...model.lattice import VACANCY
 from ...results.state import State
+from ..wording import describe_state
 from . import style
 from .layers import Layer, Stack, oblique_view
 
@@ -30,6 +35,8 @@ _SHAPES = {"o": 0.64, "s": 0.54, "^": 0.6, "D": 0.48, "v": 0.6, "P": 0.66, "p": 
 _MOST_LAYERS, _MOST_IN_INSET, _MOST_ON_REQUEST = 6, 4, 100
 _MOST_IN_VIEW = 200  # more sites would hide one another, so the first layers stand for them
 _WIDEST_PANEL = 12  # site spacings, beyond which the sites of several panels are too small to read
+
+_DOTS_PER_INCH = 90
 
 
 def plot_ordering(
@@ -257,3 +264,18 @@ def _draw_layer(
         parts.append(ax.add_collection(sites, autolim=False))
     for part in parts:
         part.set_clip_path(frame)
+
+
+def state_html(state: State) -> str:
+    """The picture is part of the text, so that a saved notebook keeps it."""
+    # Not through pyplot, which would show the figure a second time.
+    figure = Figure(figsize=figure_size(Stack(state.model, state.ordering)), layout="constrained")
+    plot_ordering(state, figure.add_subplot())
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=_DOTS_PER_INCH, bbox_inches="tight")
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    # The classes keep MathJax away from a name with dollar signs.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(describe_state(state))}</p>'
+        f'<img alt="The active sites" src="{source}"/></div>'
+    )

@@ -17,8 +17,8 @@ from ...results.hull import Hull
 from ...results.result import geometry_of
 from ...results.window import dimension, pieces
 from . import style
-from .hull_data import coordinates, fractions_of, in_turn
 from .labels import SOME_LABELLED, Labels, worth_labels
+from .style import coordinates, fractions_of, in_turn
 
 _FILLS = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.YELLOW, style.BLUE, style.RED)
 _MARGIN = 0.25  # beyond the outermost transitions, as a share of their range

@@ -1,11 +1,11 @@
-"""What all plots share: colours, markers, axes and legends."""
+"""What all plots share: colours, markers, axes, legends, and states as arrays to draw."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -17,7 +17,8 @@ from ...crystal.species import elements
 from ...crystal.units import PER_SITE, Unit, amounts_of, electronegativity, formula_text
 from ...exceptions import InputError
 from ...model.lattice import Lattice
-from ...results.result import Certified
+from ...results.hull import Hull
+from ...results.result import Certified, geometry_of
 from ...results.state import State
 from ..wording import formula_in, gap_size
 
@@ -182,3 +183,40 @@ def gap_name(gap: float, unit: Unit) -> str:
 def energy_unit(unit: Unit = PER_SITE) -> str:
     """The unit of an energy axis."""
     return f"eV per {subscripted(unit.name)}" if unit.is_formula else ENERGY_UNIT
+
+
+class Training(NamedTuple):
+    """The training structures on a hull's axes, and which of its states are not among them."""
+
+    fractions: np.ndarray
+    energies: np.ndarray
+    new: np.ndarray
+
+
+def fractions_of(states: Iterable[State]) -> np.ndarray:
+    """One row of fractions for each state."""
+    return np.array([list(state.fractions.values()) for state in states])
+
+
+def coordinates(hull: Certified, fractions: Any) -> np.ndarray:
+    """The amounts on a result's axes, for rows of fractions."""
+    space = geometry_of(hull).space
+    return np.asarray(fractions, dtype=float) @ space.merging[:, space.axes]
+
+
+def reference(hull: Hull, fractions: np.ndarray) -> np.ndarray:
+    """What the plotted energies count from: the end members, if there are any to tell apart."""
+    if hull.end_members and hull.axes:
+        return geometry_of(hull).reference(fractions)
+    return np.zeros(len(fractions))
+
+
+def energy_name(hull: Hull) -> str:
+    """The name of an energy less its `reference`."""
+    return "Formation energy" if hull.end_members and hull.axes else "Energy"
+
+
+def in_turn(points: np.ndarray) -> np.ndarray:
+    """The corners (x, y) of a convex polygon, counterclockwise."""
+    x, y = (points - points.mean(axis=0)).T
+    return points[np.argsort(np.arctan2(y, x))]

@@ -17,8 +17,7 @@ from ...model.lattice import Lattice
 from ...model.ordering import Ordering
 from ...model.polytope import Envelope, dot
 from ...model.question import Question, best_mixture, claimed_facets, face_at
-from .certified_hull import CertifiedHull
-from .known_hull import RANK_TOLERANCE, Known, KnownHull
+from .hulls import RANK_TOLERANCE, CertifiedHull, Known, KnownHull
 
 _ROUNDING = 1e-13  # of a sum of fractions that should be zero
 

@@ -16,9 +16,9 @@ from itertools import compress
 import numpy as np
 
 from ...lower.method import Goal
+from ...model.basis import largest_values, orders
 from ...model.cloud import Cloud
 from ...model.composition import neutrality
-from ...model.factors import largest_values, orders
 from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering
 from ...model.question import Question

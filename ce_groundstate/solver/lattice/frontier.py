@@ -13,11 +13,10 @@ from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering
 from ...model.polytope import Point
 from ...model.question import Question
-from ...upper.search import Findings
-from ...upper.seeds import corner_orderings
+from ...upper.search import Findings, corner_orderings
 from .answers import KnownFacet, first_answer
 from .finite_range import mixes_freely
-from .known_hull import Known, KnownHull, lowest_of
+from .hulls import Known, KnownHull, lowest_of
 
 _AT_ONCE = 300  # candidates; of more than this, only those below the hull are looked at
 _ZERO = 1e-9  # for a fraction, or the residual of an equation on the fractions

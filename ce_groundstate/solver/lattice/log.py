@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from ...model.lattice import Lattice
 from ...model.ordering import Ordering
 from ...proof.certificate import Certificate
-from .known_hull import Known
+from .hulls import Known
 from .tasks import FacetTask
 
 _log = logging.getLogger(__name__)

@@ -15,23 +15,21 @@ from functools import partial
 import numpy as np
 
 from ...budget import UNLIMITED, Budget
+from ...lower.certifying import checked_bound
 from ...lower.registry import METHODS
 from ...model.ordering import Ordering
 from ...proof.check import Checked
 from ...upper.search import Findings
-from ..checking import checked_bound
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.workers import GRACE_SECONDS, Job, Workers
 from . import log
 from .answers import KnownFacet, has_one_ordering
-from .bound_job import Outcome, raise_bound
 from .cell_search import Batch, CellSearch
-from .certified_hull import CertifiedHull
 from .finite_range import Clouds, empty_certificate, has_lower_bound
 from .frontier import Frontier
-from .known_hull import Known
+from .hulls import CertifiedHull, Known
 from .shares import Shares, urgency
-from .tasks import FacetTask, FacetTasks
+from .tasks import FacetTask, FacetTasks, Outcome, raise_bound
 
 # The supercells' share of the time, by which bound seems to be the loose one.
 _CELL_SHARE = {"upper": 0.55, "unknown": 0.25, "lower": 0.15}

@@ -15,13 +15,13 @@ from pathlib import Path
 from ...adapters.parsing.text import read_json, unused_path
 from ...budget import Budget
 from ...exceptions import InputError, VerificationError
+from ...lower.certifying import checked_bound
 from ...model.hamiltonian import Hamiltonian
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...results import file
 from ...results.result import Certified, Result, parts_of
 from ...results.verification import verify
-from ..checking import checked_bound
 from ..lattice.finite_range import has_lower_bound, same_energies
 from .checkpoint import Checkpoint, checkpoint_file
 

@@ -14,10 +14,10 @@ import numpy as np
 from ...budget import Budget, OutOfTime
 from ...lower.cell.order import stiffest_first
 from ...lower.cell.relaxation import Relaxation
+from ...lower.certifying import CLAIM_MARGIN, checked_bound
 from ...proof.certificate import Certificate, Multipliers, Tree
 from ...proof.check import Checked
 from ...proof.tree import LowerOrderings, equations_among
-from ..checking import CLAIM_MARGIN, checked_bound
 from .best import BestOrderings
 
 _MOST_ROOM = 2**59  # above the root, in the checker's units; far above any low ordering

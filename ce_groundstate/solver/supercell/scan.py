@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from ...budget import Budget, OutOfTime
-from ...lower.rounding import exponent_for
+from ...lower.certifying import CLAIM_MARGIN, checked_bound, exponent_for
 from ...minimize.maxsat import maxsat_minimum
 from ...minimize.scan import Scan
 from ...model.equivalence import cell_permutations
@@ -18,7 +18,6 @@ from ...proof.certificate import Block, Certificate
 from ...proof.check import Checked
 from ...proof.exact import MOST_BITS
 from ...upper.search import SYMMETRY_FROM_BITS, per_site, possible_counts
-from ..checking import CLAIM_MARGIN, checked_bound
 from .best import BestOrderings
 
 _MOST_SYMMETRY = 96  # the checker sums the Hamiltonian over the permutations it is given

@@ -10,6 +10,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -17,9 +18,14 @@ import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...exceptions import InputError
+from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import as_matrix
 from ...model.ordering import Ordering
+from ...model.question import Question
+from ...model.symmetry import shorten
 from ...proof.check import Checked
 from ...proof.verdict import Verdict, judge
+from ...upper.supercells import supercells
 from ..lattice.scheduler import Scheduler
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.session import Session
@@ -53,6 +59,13 @@ _LATTICE_SHARE = 0.5  # of the remaining time, if that is less
 # A cell within both limits takes milliseconds, and is not worth a thread.
 _TINY_BITS = 20
 _TINY_TERMS = 10_000
+
+# Annealing the cells of one size, for a composition that only large cells can have.
+_FIRST_SHAPE_SWEEPS = 300
+_MOST_SWEEPS = 10**5
+_HALVING = 2  # each round keeps the better part of the shapes, and gives those a longer run
+_MOST_SHAPES = 64
+_FINALISTS = 2
 
 
 class SupercellStrategy:
@@ -230,3 +243,31 @@ class SupercellStrategy:
         self._lattice_bounds = scheduler.certified.bounds
         self.best.offer_orderings(scheduler.frontier.orderings)
         return budget.remaining < seconds / 2
+
+
+def anneal_shapes(
+    model: Hamiltonian, question: Question, cells: int, budget: Budget
+) -> list[Ordering]:
+    """The best orderings of the most compact supercells of so many cells; at least one."""
+    vectors = np.array(model.geometry.cell)
+    shapes = sorted(
+        supercells(model, cells), key=lambda s: np.linalg.norm(shorten(s, vectors) @ vectors)
+    )
+    found: dict[int, tuple[float, list[Ordering]]] = {}
+    alive = list(range(min(len(shapes), _MOST_SHAPES)))
+    sweeps = _FIRST_SHAPE_SWEEPS
+    with suppress(OutOfTime):
+        while sweeps <= _MOST_SWEEPS:
+            for n in alive:
+                best = BestOrderings(model, replace(question, supercell=as_matrix(shapes[n])))
+                earlier = found.get(n, (0.0, []))[1]
+                best.offer_orderings(earlier)
+                best.quench()
+                found[n] = best.found[0][0], best.orderings
+                budget.check()
+                best.anneal(sweeps, budget)
+                best.look_beside(budget)
+                found[n] = best.found[0][0], best.orderings
+            alive = sorted(alive, key=lambda n: found[n][0])[: _FINALISTS + len(alive) // _HALVING]
+            sweeps *= 2 * _HALVING
+    return [ordering for _, orderings in found.values() for ordering in orderings]

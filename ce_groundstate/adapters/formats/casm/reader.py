@@ -25,8 +25,7 @@ from ...format import UnknownFile, WithEcis, refuse_several
 from ...parsing.json_node import Node
 from ...parsing.text import find_file, list_files, plain_name, read_json
 from .formula import SiteBasis, evaluate_formula
-from .prim import Prim, parse_prim, refuse_continuous
-from .spins import TimeReversal
+from .prim import Prim, TimeReversal, parse_prim, refuse_continuous
 
 _IN_A_PROJECT = "cluster_expansions/clex.*/*/*/*/eci.*/eci.json"
 _NAMED_ECI = re.compile(r"(?<![a-z])ecis?(?![a-z])")  # and not "species"

@@ -16,27 +16,34 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
-from ...budget import Budget
-from ...building.model import Model
-from ...model.correlations import ModelStack
-from ...model.hamiltonian import Hamiltonian
-from ...model.question import Question
-from ...results.ensemble import Ensemble
-from ...results.hull import Hull
-from ..lattice.end_members import minimise_ends, open_ends, seconds_for_ends
-from ..lattice.scheduler import Scheduler
-from ..options import Options
-from ..runtime.checkpoint import Checkpoint
-from ..runtime.session import Session
-from ..runtime.warm_up import warm_up
-from ..runtime.workers import GRACE_SECONDS, Job
-from ..search import Search
-from .pool import Pool
-from .turn import Plan, Turn, run, take_turn
+import numpy as np
+
+from ..budget import Budget
+from ..building.model import Model
+from ..model.composition import CompositionSpace
+from ..model.correlations import ModelStack
+from ..model.hamiltonian import Hamiltonian
+from ..model.ordering import Ordering
+from ..model.polytope import Point
+from ..model.question import Question
+from ..results.ensemble import Ensemble
+from ..results.hull import Hull
+from ..results.result import geometry_of
+from ..upper.search import corner_orderings
+from .lattice.end_members import minimise_ends, open_ends, seconds_for_ends
+from .lattice.hulls import Known, KnownHull
+from .lattice.scheduler import Scheduler
+from .options import Options
+from .runtime.checkpoint import Checkpoint
+from .runtime.session import Session
+from .runtime.warm_up import warm_up
+from .runtime.workers import GRACE_SECONDS, Job, Workers
+from .search import Search
 
 _log = logging.getLogger(__name__)
 
@@ -54,9 +61,135 @@ _AGEING = 0.25  # turns go to the largest gap over this power of the time it has
 _FIRST_AIM = 2e-3  # of the model's scale
 _NEXT_AIM = 0.5  # of the fit's gap
 
+_MOST_RUNNERS_UP = 100  # more than anyone computes before fitting again
+_CELL_SHARE = 0.1  # of a turn that starts with most of its states
 _MOST_SET_ASIDE = 0.5  # of the time limit, for the final checks
 _POLL_SECONDS = 0.1  # between two looks at the clock and the progress bar
 _UNSEARCHED = (0, 0)  # the place at which a search of supercells begins
+
+
+class Pool:
+    """For each composition and each fit, the lowest ordering that any search has met."""
+
+    def __init__(self, fits: ModelStack, space: CompositionSpace, max_sites: int | None) -> None:
+        self._fits = fits
+        self._space = space
+        self._max_sites = max_sites or math.inf
+        self._seen: set[Ordering] = set()
+        self._energies: dict[Point, np.ndarray] = {}
+        self._orderings: dict[Point, list[Ordering]] = {}
+        for ordering in corner_orderings(fits.generic, space):
+            self._add(ordering)
+
+    def offer(self, orderings: Iterable[Ordering]) -> None:
+        """Take in orderings, which must obey the equations."""
+        for ordering in orderings:
+            if ordering not in self._seen and len(ordering.occupation) <= self._max_sites:
+                self._add(ordering)
+
+    def _add(self, ordering: Ordering) -> None:
+        """Of two orderings that tie, the one in the smaller cell is kept, or else the first."""
+        self._seen.add(ordering)
+        x = ordering.fractions(self._fits.lattice)
+        energies = self._fits.energies(ordering)
+        lowest = self._energies.setdefault(x, energies)
+        best = self._orderings.setdefault(x, [ordering] * len(energies))
+        smaller = np.array([len(ordering.occupation) < len(old.occupation) for old in best])
+        margins = np.where(smaller, self._fits.noise, -self._fits.noise)
+        for n in np.flatnonzero(energies < lowest + margins):
+            lowest[n] = energies[n]
+            best[n] = ordering
+
+    def ground_states(self, fit: int) -> list[Ordering]:
+        """The vertices of one fit's hull of the pool."""
+        known = {
+            x: Known(orderings[fit], x, float(self._energies[x][fit]))
+            for x, orderings in self._orderings.items()
+        }
+        corners = [known[x] for x in self._space.corners]
+        hull = KnownHull(self._space, corners, self._fits.noise, math.inf)
+        hull.extend(list(known.values()))
+        return [vertex.ordering for vertex in hull.vertices]
+
+    def runners_up(self, hulls: Sequence[Hull]) -> tuple[Ordering, ...]:
+        """At compositions where no hull has a state, the orderings that come closest to one."""
+        geometries = list(map(geometry_of, hulls))
+        taken = {x for geometry in geometries for x in geometry.points}
+        wanted = self._space.constraints
+        free = [
+            x
+            for x in self._energies
+            if self._space.conserved(x) not in taken and all(c.holds(x) for c in wanted)
+        ]
+        fractions = np.array(free, dtype=float).reshape(-1, len(self._fits.lattice.names))
+        heights = np.transpose([geometry.height(fractions) for geometry in geometries])
+        ranked = []
+        for x, height in zip(free, heights, strict=True):
+            excess = self._energies[x] - height
+            ordering = self._orderings[x][excess.argmin()]
+            ranked.append((excess.min() * len(ordering.occupation), ordering))
+        ranked.sort(key=lambda row: row[0])
+        return tuple(ordering for _, ordering in ranked[:_MOST_RUNNERS_UP])
+
+
+class Plan(NamedTuple):
+    """A turn ends after some `seconds`, or once its gap is within its `aim`.
+
+    If it `has_most_states`, supercells get their usual share only where one seems to be missing.
+    """
+
+    seconds: float
+    aim: float
+    has_most_states: bool
+
+
+class Turn(NamedTuple):
+    """What a stretch of the usual search brought.
+
+    Attributes
+    ----------
+    orderings
+        The best one met at each composition, on this fit's hull or not.
+    exhausted
+        Whether it ended with a gap open and nothing left to try.
+    """
+
+    state: Checkpoint
+    orderings: list[Ordering]
+    history: list[tuple[float, float, float, float]]
+    exhausted: bool
+
+
+class _TurnScheduler(Scheduler):
+    """A search that ends at an aim, and that may leave the supercells to the other fits."""
+
+    def __init__(self, start: Checkpoint, plan: Plan, budget: Budget) -> None:
+        super().__init__(start, "scan", Workers(1, None), budget)
+        self._plan = plan
+
+    def _cells_are_due(self) -> bool:
+        suspicious = any(task.loose == "upper" for task in self.tasks.open)
+        if suspicious or not self._plan.has_most_states:
+            return super()._cells_are_due()
+        return self.cells.starting or self.cells.seconds <= _CELL_SHARE * self.seconds
+
+    def _has_work(self) -> bool:
+        beyond_aim = any(task.gap > self._plan.aim for task in self.tasks.open)
+        return beyond_aim or self.cells.smallest_unsolved
+
+
+def take_turn(model: Hamiltonian, start: Checkpoint, plan: Plan, budget: Budget) -> Turn:
+    """Search on one core."""
+    budget = budget.part(plan.seconds)
+    scheduler = _TurnScheduler(replace(start, model=model), plan, budget)
+    return run(scheduler, lambda: None, plan.aim)
+
+
+def run(scheduler: Scheduler, report: Callable[[], None], aim: float = 0) -> Turn:
+    """Let a scheduler spend its budget."""
+    scheduler.run(report)
+    exhausted = scheduler.exhausted and any(task.gap > aim for task in scheduler.tasks.open)
+    return Turn(scheduler.checkpoint(), scheduler.frontier.orderings, scheduler.history, exhausted)
 
 
 @dataclass(eq=False)

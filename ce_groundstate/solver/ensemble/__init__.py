@@ -1,1 +1,0 @@
-"""The hulls of many fits on one lattice, found together."""
