@@ -71,6 +71,11 @@ def to_ordering(
         In the structure's cell, or the smallest multiple of it that is a supercell of the model's.
     """
     mapper, mapping = map_structure(model, structure, max_displacement, max_strain)
+    return ordering_of(mapper, mapping, structure)
+
+
+def ordering_of(mapper: SiteMapper, mapping: SiteMap, structure: Structure | Atoms) -> Ordering:
+    """The ordering that a structure stands for, once its atoms have their sites."""
     occupation, open_sites, rest = read_occupation(mapper, mapping, structure)
     if open_sites:
         occupation[[s.site for s in open_sites]] = species_by_moments(mapper, open_sites, rest)

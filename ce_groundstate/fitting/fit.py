@@ -11,6 +11,7 @@ import numpy as np
 
 from ..building.model import Model
 from ..checks import check_arguments
+from .calculations import read_calculations
 from .expansion import Expansion
 from .host import host_space
 from .regression import Posterior, regress
@@ -21,7 +22,7 @@ from .training import TrainingSet, read_training
 def fit(host: Any, training: Any, cutoffs: Sequence[float] | None = None) -> Fit:
     """Fit a cluster expansion to computed energies."""
     empty, space = host_space(host, cutoffs)
-    return Fit.of(space, read_training(empty, training, need_energies=True))
+    return Fit.of(space, read_training(empty, read_calculations(training), need_energies=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from os import PathLike, fsdecode
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapters.structures.load import load_structure
 from ..building.model import mapping_limits
-from ..crystal.description import atom_counts
-from ..crystal.mapping import to_ordering
+from ..crystal.mapping import map_structure, ordering_of
+from ..crystal.structures import to_structure
 from ..exceptions import InputError
 from ..model.equivalence import canonical
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering
+from .calculations import Calculation, calculation_of, is_single
 
 _LARGEST_FIT_ERROR = 0.1
 """eV per active site. A typical error above this and above the fit's range means other units."""
@@ -38,6 +35,8 @@ class Sample(NamedTuple):
         In eV per active site, if it has one.
     attached
         Whether that energy merely came with the ``Atoms``, and so may not be meant for this fit.
+    strain, displacement
+        How far it had relaxed: its change of shape, and its farthest atom in angstrom.
     """
 
     position: int
@@ -45,6 +44,8 @@ class Sample(NamedTuple):
     ordering: Ordering
     energy: float | None
     attached: bool
+    strain: float = 0.0
+    displacement: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,22 @@ class TrainingSet:
         lattice = self.host.lattice
         rows = [ordering.fractions(lattice) for ordering in self.orderings]
         return np.array(rows, dtype=float).reshape(-1, len(lattice.names))
+
+    def without_duplicates(self) -> TrainingSet:
+        """The set with only the lowest energy of each ordering. The others are set aside."""
+        lowest: dict[Ordering, Sample] = {}
+        set_aside = dict(self.set_aside)
+        energies = {s.position: s.energy or 0.0 for s in self.samples}
+        pairs = zip(self.distinct, self.samples, strict=True)
+        for ordering, sample in sorted(pairs, key=lambda pair: energies[pair[1].position]):
+            if (kept := lowest.setdefault(ordering, sample)) is not sample:
+                excess = 1000 * (energies[sample.position] - energies[kept.position])
+                set_aside[sample.position] = (
+                    f"{sample.label}: It is a duplicate of {kept.label}, and {excess:.1f} meV per "
+                    "active site higher."
+                )
+        samples = tuple(s for s in self.samples if s.position not in set_aside)
+        return TrainingSet(self.host, samples, dict(sorted(set_aside.items())))
 
     def alike(self, ordering: Ordering) -> list[Ordering]:
         """The orderings that have this one's composition."""
@@ -152,18 +169,15 @@ def read_training(
     allow_empty: bool = False,
     need_energies: bool = False,
     need_all: bool = False,
+    warn: bool = True,
 ) -> TrainingSet:
     """Map a list, given as for `Hull.compare`, onto a lattice or that of a model.
 
     An item that cannot be used is set aside with a warning. That is an error if none is left, or
-    with `need_all`. A set that is mapped already is returned as it is. Messages call it `name`.
+    with `need_all`. A set that is on this lattice already is returned as it is. Messages call it
+    `name`.
     """
-    if isinstance(items, TrainingSet):
-        return items
-    single = isinstance(items, str | PathLike | Mapping) or any(
-        hasattr(items, attribute) for attribute in ("lattice", "positions")
-    )
-    if single or not isinstance(items, Iterable):
+    if is_single(items) and not isinstance(items, TrainingSet):
         raise InputError(
             f"{name} is one {type(items).__name__}. Give a list of structures, or of "
             "(structure, energy) pairs."
@@ -171,13 +185,18 @@ def read_training(
     host = Hamiltonian(source, {}) if isinstance(source, Lattice) else source
     if host.lattice.cell:  # without a geometry, only a model's terms show the symmetry
         host = Hamiltonian(host.lattice, {})
+    if isinstance(items, TrainingSet):
+        if items.host.lattice == host.lattice:
+            return items
+        items = [_off_lattice(items.host, sample) for sample in items.samples]
     limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
     samples, set_aside = [], {}
     for n, item in enumerate(items):
-        label = f"{name}[{n}]{_title(item)}"
+        calculation = calculation_of(item, f"{name}[{n}]")
+        label = calculation.label
         try:
             with warnings.catch_warnings(record=True, action="always") as doubts:
-                sample = Sample(n, label, *_read(host, item, limits))
+                sample = _sample(host, n, calculation, limits)
             if need_energies and sample.energy is None:
                 raise InputError(
                     "It has no energy, and a fit needs the training energies. Give (structure, "
@@ -196,74 +215,32 @@ def read_training(
         raise InputError(reasons[0] + others)
     if not samples and not allow_empty:
         raise InputError(f"The {name} set is empty. Give at least one structure.")
-    if reasons:
+    if reasons and warn:
         opening = f"Set aside {len(reasons)} of the {len(reasons) + len(samples)} {name} structures"
         warnings.warn("\n  ".join([f"{opening}, as if not computed:", *reasons]), stacklevel=3)
     return TrainingSet(host, tuple(samples), set_aside)
 
 
-def _is_pair(item: Any) -> bool:
-    return isinstance(item, tuple | list) and len(item) == 2
+def _off_lattice(host: Hamiltonian, sample: Sample) -> Calculation:
+    total = None if sample.energy is None else sample.energy * len(sample.ordering.occupation)
+    return Calculation(sample.label, to_structure(host, sample.ordering), total)
 
 
-def _title(item: Any) -> str:
-    """The path or the name that an item has, in brackets."""
-    item = item[0] if _is_pair(item) else item
-    if isinstance(item, str | PathLike):
-        return f" ({fsdecode(item)})"
-    info = getattr(item, "info", None)
-    title = info.get("name") if isinstance(info, Mapping) else getattr(item, "entry_id", None)
-    return f" ({title})" if title else ""
-
-
-def _read(
-    host: Hamiltonian, item: Any, limits: dict[str, float]
-) -> tuple[Ordering, float | None, bool]:
-    """The ordering, its energy per active site, and whether that was attached to ``Atoms``."""
-    if _is_pair(item):
-        return _ordering(host, item[0], limits), _finite(item[1], "eV per active site"), False
-    if hasattr(item, "energy_per_atom") and hasattr(item, "structure"):  # a pymatgen entry
-        # smol's wrangler has mapped its entries already, and the fit is to that mapping.
-        ordering = _ordering(host, item.data.get("refined_structure", item.structure), limits)
-        return ordering, _per_site(host, ordering, _finite(item.energy_per_atom, "eV")), False
-    ordering = _ordering(host, item, limits)
-    if (total := _attached_energy(item)) is None:
-        return ordering, None, False
-    atoms = max(int(np.count_nonzero(item.numbers)), 1)  # X is a vacancy
-    return ordering, _per_site(host, ordering, _finite(total, "eV") / atoms), True
-
-
-def _attached_energy(atoms: Any) -> Any:
-    """The energy of the whole cell that ``Atoms`` already hold. No calculation is started."""
-    from ase import Atoms
-
-    if not isinstance(atoms, Atoms):
-        return None
-    results = getattr(atoms.calc, "results", {})
-    # A calculator that is shared holds the results of the last structure that it saw.
-    if "energy" in results and not atoms.calc.check_state(atoms):
-        return results["energy"]
-    return atoms.info.get("energy")
-
-
-def _finite(energy: Any, unit: str) -> float:
-    if not isinstance(energy, Real) or not math.isfinite(energy):
-        raise InputError(f"The energy is {energy!r}. Give a number of {unit}.")
-    return float(energy)
-
-
-def _per_site(host: Hamiltonian, ordering: Ordering, per_atom: float) -> float:
-    """By way of the atoms, since the ordering's cell may be a multiple of the structure's."""
-    return per_atom * sum(atom_counts(host, ordering).values()) / len(ordering.occupation)
-
-
-def _ordering(host: Hamiltonian, structure: Any, limits: dict[str, float]) -> Ordering:
-    if isinstance(structure, Ordering):
-        return structure
+def _sample(host: Hamiltonian, n: int, given: Calculation, limits: dict[str, float]) -> Sample:
+    if given.problem:
+        raise InputError(given.problem)
+    structure, energy = given.structure, given.energy
     if hasattr(structure, "ordering"):  # a state of a result
-        if structure.model.lattice == host.lattice:
-            return structure.ordering
-        structure = structure.structure
-    if isinstance(structure, str | PathLike):
-        structure = load_structure(structure)
-    return to_ordering(host, structure, **limits)
+        same = structure.model.lattice == host.lattice
+        structure = structure.ordering if same else structure.structure
+    if isinstance(structure, Ordering):
+        ordering, copies, relaxation = structure, 1.0, (0.0, 0.0)
+    else:
+        mapper, mapping = map_structure(host, structure, **limits)
+        ordering = ordering_of(mapper, mapping, structure)
+        # The ordering's cell may be a multiple of the structure's.
+        copies = len(mapping.atoms) / len(mapper.kinds) if mapper.kinds else 1.0
+        relaxation = mapping.match.strain, float(mapping.distances.max(initial=0))
+    if energy is not None and not given.per_site:
+        energy *= copies / len(ordering.occupation)
+    return Sample(n, given.label, ordering, energy, given.attached, *relaxation)

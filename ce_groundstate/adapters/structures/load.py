@@ -24,6 +24,7 @@ from .cif import parse_cif, require_one
 from .poscar import parse_poscar
 
 if TYPE_CHECKING:
+    from ase import Atoms
     from pymatgen.core import Structure
 
 _FORTRAN_EXPONENT = re.compile(r"(?<!\S)([+-]?(?:\d+\.\d*|\.\d+))[dD]([+-]?\d+)(?!\S)")
@@ -49,7 +50,7 @@ def load_structure(path: PathLike) -> Structure:
         If the file is in none of these formats, is damaged, or holds several structures.
     """
     path = Path(os.path.expanduser(path))
-    text = _FORTRAN_EXPONENT.sub(r"\1e\2", tidy(read_text(path, strict=False)))
+    text = _plain(read_text(path, strict=False))
     kind, parse = _format(path, text)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -70,6 +71,10 @@ def load_structure(path: PathLike) -> Structure:
             "calculation that wrote it."
         )
     return structure
+
+
+def _plain(text: str) -> str:
+    return _FORTRAN_EXPONENT.sub(r"\1e\2", tidy(text))
 
 
 def _format(path: Path, text: str) -> tuple[str, Callable[[Path, str], Structure]]:
@@ -106,17 +111,23 @@ def _str_out(path: Path, text: str) -> Structure:
     return read_str_out(path)
 
 
-def _extxyz(path: Path, text: str) -> Structure:
+def frame_from(path: Path, text: str) -> Atoms:
+    """The one frame in some extended XYZ."""
     from ase.io.extxyz import read_xyz
-    from pymatgen.core import Structure
 
     # ASE stops reading at a blank line, which would hide any later frame.
-    content = "".join(f"{line}\n" for line in text.split("\n") if line.strip())
+    content = "".join(f"{line}\n" for line in _plain(text).split("\n") if line.strip())
     if "lattice" not in content.lower():
         raise InputError(f'{path} has no cell. Write it as extended XYZ, with Lattice="...".')
     frames = list(read_xyz(io.StringIO(content), index=slice(None)))
     require_one(len(frames), path)
-    atoms = frames[0]
+    return frames[0]
+
+
+def _extxyz(path: Path, text: str) -> Structure:
+    from pymatgen.core import Structure
+
+    atoms = frame_from(path, text)
     properties: dict[str, list[Any]] = {}
     if NAME_PROPERTY in atoms.arrays:
         properties[NAME_PROPERTY] = list(map(str, atoms.arrays[NAME_PROPERTY]))
@@ -132,10 +143,13 @@ def _extxyz(path: Path, text: str) -> Structure:
 
 
 def _json(path: Path, text: str) -> Structure:
+    return structure_from(Node(read_json(path), str(path)))
+
+
+def structure_from(root: Node) -> Structure:
     """Only plain values are passed on, because pymatgen builds any class that a property names."""
     from pymatgen.core import Structure
 
-    root = Node(read_json(path), str(path))
     cell = [row.vector() for row in root.member("lattice").member("matrix").elements(3)]
     sites = []
     for site in root.member("sites").elements():
