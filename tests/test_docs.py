@@ -127,6 +127,18 @@ def test_the_readme_lists_every_page():
     assert not [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in table]
 
 
+def test_the_architecture_is_that_of_the_package():
+    package = REPOSITORY / "ce_groundstate"
+    page = (REPOSITORY / "docs" / "architecture.md").read_text("utf-8")
+    figure = (REPOSITORY / "docs" / "images" / "layers.svg").read_text("utf-8")
+    folders = {path.parent.name for path in package.glob("*/__init__.py")}
+    assert folders <= set(re.findall(r"^\| `(\w+)/`", page, re.MULTILINE))
+    assert folders <= set(re.findall(r">(\w+)/<", figure))
+
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", page)
+    assert not [p for p in paths if not (any(package.rglob(p)) or (REPOSITORY / p).exists())]
+
+
 DOCSTRINGS = [
     test
     for name, thing in [("ce_groundstate", cg), *((n, getattr(cg, n)) for n in cg.__all__)]
