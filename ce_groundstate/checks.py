@@ -15,6 +15,7 @@ from .exceptions import InputError
 MOST_ORDERINGS = 1000
 """On one list, since each is compared with all the others."""
 
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _TINY = math.ulp(0)
 _LARGEST = 1e100
 """Beyond this, sums and squares of a value would overflow."""
@@ -62,13 +63,13 @@ def check_arguments(**given: Any) -> None:
 
 @contextmanager
 def at(place: str) -> Iterator[None]:
-    """Begin the message of any `InputError` with the place it is about."""
+    """Begin the message of any `InputError` with the place it is about, if there is one."""
     try:
         yield
     except InputError as error:
         if str(error).startswith(place):
             raise
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {error}", parameter=error.parameter) from None
 
 
 def number(value: object, what: str) -> float:
@@ -124,3 +125,15 @@ def quote(value: object) -> str:
     """A piece of a file for an error message, cut short if it is long."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+@contextmanager
+def reading(complaint: str, remedy: str, *more: type[Exception]) -> Iterator[None]:
+    """Turn whatever goes wrong with the contents of a damaged file into one `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE + more as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
+        raise InputError(f"{complaint}: {cause}. {remedy}") from None

@@ -96,7 +96,7 @@ def refuse_several(folder: Path, fits: Sequence[tuple[Path, str]]) -> None:
     """Ask the user to choose if there is more than one fit, each a path and its format's name."""
     if len(fits) > 1:
         names = [f"{path.relative_to(folder)} ({name})" for path, name in fits[:_LISTED]]
-        names += ["..."] * (len(fits) > _LISTED)
+        names += ["..."] if len(fits) > _LISTED else []
         raise InputError(
             f"{folder} holds {len(fits)} fits: {', '.join(names)}. Give the path of one of them."
         )

@@ -16,7 +16,7 @@ from ..fitting.training import TrainingSet, read_training
 from ..model.correlations import ModelStack
 from ..model.ordering import Ordering
 from ..pickling import through_fields
-from ..results.ensemble import Candidate, Ensemble, tally_of
+from ..results.ensemble import Candidate, Ensemble, census_of
 from ..results.hull import Hull
 from ..results.result import geometry_of
 from ..results.state import State
@@ -112,7 +112,7 @@ def suggest(
 ) -> tuple[Suggestion, ...]:
     """See `Ensemble.suggest`."""
     check_arguments(count=count, max_sites=max_sites)
-    tally = tally_of(ensemble)
+    census = census_of(ensemble)
     known = read_training(
         ensemble.states[0].state.model,
         () if training is None else training,
@@ -122,7 +122,7 @@ def suggest(
     )
     caveat = f" This leaves out the {len(known.set_aside)} set aside." if known.set_aside else ""
 
-    rows = tally.candidates(
+    rows = census.candidates(
         [*(row.state.ordering for row in ensemble.states), *ensemble.runners_up]
     )
     affordable = [row for row in rows if row.state.sites <= (max_sites or math.inf)]
@@ -136,7 +136,7 @@ def suggest(
                 if training is not None:
                     reason += (
                         " "
-                        + _against_training(tally.fits, ordering, known.alike(ordering))
+                        + _against_training(census.fits, ordering, known.alike(ordering))
                         + caveat
                     )
                 yield Suggestion(row.state, row.probability, reason)

@@ -29,7 +29,7 @@ from ..crystal.units import (
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace, Constraint
 from ..model.lattice import VACANCY, Lattice
-from ..model.polytope import Envelope, Point, dot, set_bits
+from ..model.polytope import Envelope, Point, dot, highest, set_bits
 from ..model.question import face_at, on_facet
 from ..model.request import species_named
 from ..pickling import through_fields
@@ -77,7 +77,7 @@ class VoltageStep:
 
 
 @dataclass(frozen=True)
-class Line:
+class IonLine:
     """The compositions along which one ion moves in and out, and nothing else does.
 
     Attributes
@@ -198,7 +198,7 @@ def voltage_curve(
 
 def line_through(
     space: CompositionSpace, species: str | None, charge: float | None, per: str | None
-) -> Line:
+) -> IonLine:
     """The line of a voltage curve, if a hull over these compositions has one."""
     lattice = space.lattice
     if not space.axes:
@@ -242,7 +242,9 @@ def line_through(
     charge = _usual_charge(lattice, names) if charge is None else charge
     if not _number(charge, "charge", "the ion's charge, such as 2 for Mg"):
         raise InputError("charge is 0. Give the ion's charge, such as 2 for Mg.")
-    line = Line(space, ion, tuple(Fraction(n in names) for n in lattice.names), charge, unit, fixed)
+    line = IonLine(
+        space, ion, tuple(Fraction(n in names) for n in lattice.names), charge, unit, fixed
+    )
     if len(set(map(line.amount, line.ends()))) < 2:
         raise InputError(f"The constraints fix x({ion}), so there is no curve. Widen them.")
     return line
@@ -288,7 +290,7 @@ def _usual_charge(lattice: Lattice, names: list[str]) -> float:
 
 
 def _missing_slope(
-    hull: Hull, line: Line, end_members: Sequence[float], steps: list[VoltageStep]
+    hull: Hull, line: IonLine, end_members: Sequence[float], steps: list[VoltageStep]
 ) -> tuple[float, bool]:
     """The slope that makes the fit pass through the end members, and whether its own are proven."""
     per = line.unit.name if line.unit.is_formula else "active site"
@@ -303,8 +305,7 @@ def _missing_slope(
         fitted, settled = geometry.reference(x), geometry.end_gap.proven
     elif [low, high] == list(map(line.amount, line.ends())):
         projected = line.space.hull(zip(geometry.points, geometry.energies, strict=True))
-        planes = projected.approximate_points()
-        fitted = (planes[:, 0] + x @ planes[:, 1:].T).max(axis=1)
+        fitted = highest(projected.approximate_points(), x)
         settled = steps[0].proven and steps[-1].proven
     else:
         raise InputError(

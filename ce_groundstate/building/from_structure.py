@@ -10,11 +10,13 @@ import numpy as np
 
 from ..checks import at, integer, names, number, numbers, quote, sequence
 from ..crystal.species import may_be_vacant, names_of, with_species
+from ..crystal.structures import checked_structure
 from ..exceptions import InputError
+from ..model.geometry import snap_to_sites
 from ..model.lattice import VACANCY, Lattice, Site
 from . import limits
 from .model import Model
-from .orbits import ClusterSum, Orbits, check_sites_apart, locate, shell_cluster_size
+from .orbits import ClusterSum, Orbits, check_sites_apart, shell_cluster_size
 
 if TYPE_CHECKING:
     from pymatgen.core import IStructure
@@ -117,7 +119,7 @@ def from_structure(
     return Model.from_tables(lattice, total.tables, ewald)
 
 
-def read_host(structure: IStructure) -> tuple[Lattice, tuple[bool, ...]]:
+def lattice_of(structure: IStructure) -> tuple[Lattice, tuple[bool, ...]]:
     """The lattice of a disordered structure in its own cell, and the vectors that repeat."""
     return _lattice(structure, _species_names(structure), []), _periodic(structure)
 
@@ -133,14 +135,9 @@ def _has_charges(structure: IStructure) -> bool:
 
 
 def _species_names(structure: IStructure) -> dict[AnySpecies, str]:
-    from pymatgen.core import IStructure
-
-    if not isinstance(structure, IStructure):
-        raise InputError(
-            f"The crystal must be a pymatgen Structure, not {type(structure).__name__}. Give "
-            'each active site its species, as in {"Cu": 0.5, "Au": 0.5} or {"Li": 0.5}.'
-        )
-    return names_of(kind for site in structure for kind in site.species)
+    return names_of(
+        kind for site in checked_structure(structure, "crystal") for kind in site.species
+    )
 
 
 def _name(given: Any, named: Mapping[AnySpecies, str]) -> str:
@@ -187,7 +184,7 @@ def _orbit(
     lattice = total.lattice
     points = numbers(parts, (len(parts), 3), "the cluster's coordinates")
     total.check_species(species, len(points))
-    found, distances = locate(lattice, points @ np.array(lattice.cell))
+    found, distances = snap_to_sites(lattice, points @ np.array(lattice.cell))
     for point, site, distance in zip(points, found, distances, strict=True):
         if distance > _SITE_TOLERANCE:
             nearest = (site[:3] + np.array(lattice.positions)[site[3]]).round(4).tolist()

@@ -114,7 +114,7 @@ def check_table_entries(entries: int, source: str) -> None:
         )
 
 
-def limited(tables: Iterable[Table], source: str) -> Iterator[Table]:
+def within_limits(tables: Iterable[Table], source: str) -> Iterator[Table]:
     """Pass tables on, and stop with an error as soon as they are too large together."""
     entries = 0
     for sites, table in tables:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from monty.json import MSONable
 
-from ..checks import number
-from ..exceptions import InputError
+from ..checks import at, number
 from ..model.hamiltonian import Hamiltonian
 from ..pickling import monty_keys, through_json
 
@@ -108,28 +107,18 @@ class Model(Hamiltonian, MSONable):
             If the host is not on the lattice, lists a species where the model does not allow it,
             or leaves nothing to order.
         """
-        from pymatgen.core import IStructure
-
         from ..adapters.structures.load import load_structure
         from ..crystal.host import read_host
-        from ..crystal.structures import require_geometry
+        from ..crystal.structures import checked_structure, require_geometry
         from .restriction import restrict
 
         require_geometry(self)
         limits = mapping_limits(max_displacement=max_displacement, max_strain=max_strain)
         source = ""
         if isinstance(host, str | PathLike):
-            source = f"{fsdecode(host)}: "
-            host = load_structure(host)
-        if not isinstance(host, IStructure):
-            raise InputError(
-                f"The host is of type {type(host).__name__}. Give a pymatgen Structure, which can "
-                "hold partial occupancies, or the path of a structure file."
-            )
-        try:
-            restricted = restrict(self, read_host(self, host, **limits))
-        except InputError as error:
-            raise InputError(f"{source}{error}") from None
+            source, host = fsdecode(host), load_structure(host)
+        with at(source):
+            restricted = restrict(self, read_host(self, checked_structure(host, "host"), **limits))
         return Model(restricted.lattice, restricted.terms, restricted.ewald)
 
     def save(self, path: str | PathLike[str]) -> None:  # type: ignore[override]
@@ -166,11 +155,10 @@ class Model(Hamiltonian, MSONable):
 
     def __repr__(self) -> str:
         kinds = ", ".join(dict.fromkeys("/".join(names) for names in self.lattice.species))
-        sites, terms = self.lattice.size, len(self.terms)
-        return (
-            f"<Model {kinds}: {self.dimension}D, {sites} active site{'s' * (sites != 1)}, "
-            f"{terms} term{'s' * (terms != 1)}{', Ewald' * bool(self.ewald)}>"
-        )
+        sites = f"{self.lattice.size} active site{'' if self.lattice.size == 1 else 's'}"
+        terms = f"{len(self.terms)} term{'' if len(self.terms) == 1 else 's'}"
+        ewald = ", Ewald" if self.ewald else ""
+        return f"<Model {kinds}: {self.dimension}D, {sites}, {terms}{ewald}>"
 
 
 def mapping_limits(**given: float | None) -> dict[str, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from ..model.basis import anchor
-from ..model.geometry import cartesian, sites_within
+from ..model.geometry import cartesian, sites_within, snap_to_sites
 from ..model.hamiltonian import Table
 from ..model.lattice import IDENTITY, Lattice, Site
 from ..model.ordering import hermite_normal_form, sites_of
@@ -24,17 +24,7 @@ MAX_SHELL_SITES = 6
 _SPIN, _TABLE = -1, -2
 
 
-def locate(lattice: Lattice, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The active sites (..., 4) at Cartesian points (..., 3), and how far off each point is."""
-    cell = np.array(lattice.cell)
-    offsets = (points @ np.linalg.inv(cell))[..., None, :] - np.array(lattice.positions)
-    distances = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1)
-    p = distances.argmin(axis=-1)[..., None]
-    cells = np.rint(np.take_along_axis(offsets, p[..., None], axis=-2)[..., 0, :])
-    return np.concatenate([cells.astype(np.int64), p], axis=-1), distances.min(axis=-1)
-
-
-def check_cluster(lattice: Lattice, sites: Sequence[Site], place: str) -> None:
+def check_cluster_sites(lattice: Lattice, sites: Sequence[Site], place: str) -> None:
     """Refuse a cluster that is over the limits on size and range."""
     if lattice.cell is None:
         limits.check_cluster_cells([site[:3] for site in sites], place)
@@ -44,7 +34,7 @@ def check_cluster(lattice: Lattice, sites: Sequence[Site], place: str) -> None:
 
 def check_sites_apart(lattice: Lattice) -> None:
     """Refuse a cell in which two sites coincide, as neither could be found by its position."""
-    points = np.array([*(lattice.positions or ()), *(at for _, at in lattice.spectators)])
+    points = lattice.all_positions
     for n, point in enumerate(points):
         apart = points[:n] - point
         distances = np.linalg.norm((apart - np.rint(apart)) @ np.array(lattice.cell), axis=1)
@@ -81,11 +71,11 @@ class Orbits:
     def images(self, sites: Sequence[Site]) -> list[list[Site]]:
         """The cluster under every operation of the cell, site for site and with repeats."""
         primitive, operations, shifts = self._primitive
-        own, _ = locate(primitive, cartesian(self.lattice, np.array(sites)))
+        own, _ = snap_to_sites(primitive, cartesian(self.lattice, np.array(sites)))
         images = []
         for operation in operations:
             moved = cartesian(primitive, operation(own) + shifts[:, None])
-            images += [list(map(tuple, s)) for s in locate(self.lattice, moved)[0].tolist()]
+            images += [list(map(tuple, s)) for s in snap_to_sites(self.lattice, moved)[0].tolist()]
         return images
 
     def in_shells(self, shells: Sequence[int], species: Sequence[str] | None) -> list[list[Site]]:
@@ -284,7 +274,7 @@ class ClusterSum:
         self._add(label, found)
 
     def _reserve(self, label: str, orbit: list[list[Site]]) -> None:
-        check_cluster(self.lattice, orbit[0], label)
+        check_cluster_sites(self.lattice, orbit[0], label)
         for cluster in {anchor((*site, 0) for site in sites) for sites in orbit}:
             self._entries += math.prod(len(self.lattice.species[site[3]]) for site in cluster)
         limits.check_table_entries(self._entries, label)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..checks import at
 from ..exceptions import InputError
 from ..model.hamiltonian import Table
 from ..model.lattice import Lattice, Site
@@ -67,7 +68,7 @@ def make_lattice(
     """The lattice of sites at fractional `positions`. Those with one species become spectators."""
     limits.check_cell([len(names) for names in species], source)
     active = [n for n, names in enumerate(species) if len(names) > 1]
-    try:
+    with at(source):
         lattice = Lattice(
             species=tuple(tuple(species[n]) for n in active),
             cell=tuple(cell),
@@ -78,8 +79,6 @@ def make_lattice(
                 if len(names) == 1
             ),
         )
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     apart = positions[:, None] - positions
     close = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2) < _OVERLAP
     for first, second in np.argwhere(np.triu(close, 1)):

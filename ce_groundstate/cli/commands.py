@@ -15,7 +15,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..budget import handling_signals, is_out_of_memory
-from ..checks import check_arguments
+from ..checks import at, check_arguments
 from ..exceptions import InputError, VerificationError
 from .arguments import parse
 from .session import showing_log
@@ -321,10 +321,8 @@ def _energy(options: Namespace) -> None:
     require_geometry(model)
     unit = given_unit(CompositionSpace(model.lattice), options.per)
     structure = load_structure(options.file)
-    try:
+    with at(options.file):
         ordering = to_ordering(model, structure, **_given(options, *_MAPPING))
-    except InputError as error:
-        raise InputError(f"{options.file}: {error}") from None
     energy = float(model.energy_of(ordering))
     data: dict[str, Any] = {"energy": energy}
     text = f"{energy:z.9f} eV per active site"

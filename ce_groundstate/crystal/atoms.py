@@ -24,7 +24,7 @@ _AS_STORED = 1e-8
 
 
 @dataclass(frozen=True)
-class Kind:
+class AtomKind:
     """What a structure says about one atom. Whatever it leaves open is None."""
 
     symbol: str
@@ -37,7 +37,7 @@ class Kind:
         return self.symbol + (f" ({self.charge:+g})" if self.charge else "")
 
 
-def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
+def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[AtomKind]]:
     """The cell, the Cartesian positions and the kind of each atom. ``X`` is left in."""
     from ase import Atoms
     from pymatgen.core import IStructure
@@ -46,7 +46,7 @@ def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
         if not structure.is_ordered:
             raise InputError("The structure has partly occupied sites. Give an ordered one.")
         cell, positions = structure.lattice.matrix, [site.coords for site in structure]
-        kinds = [kind_of(site.specie, site.properties.get(NAME_PROPERTY)) for site in structure]
+        kinds = [atom_kind(site.specie, site.properties.get(NAME_PROPERTY)) for site in structure]
     elif isinstance(structure, Atoms):
         cell, positions = structure.cell[:], list(structure.positions)
         charges, names = (
@@ -54,7 +54,7 @@ def read_atoms(structure: Any) -> tuple[np.ndarray, np.ndarray, list[Kind]]:
             for key in ("oxi_states", NAME_PROPERTY)
         )
         rows = zip(structure.get_chemical_symbols(), charges, names, strict=True)
-        kinds = [Kind(symbol, charge, name=name) for symbol, charge, name in rows]
+        kinds = [AtomKind(symbol, charge, name=name) for symbol, charge, name in rows]
     else:
         raise InputError(
             f"Expected a pymatgen Structure or ASE Atoms, not {type(structure).__name__}. Read a "
@@ -94,19 +94,19 @@ def read_moments(structure: Any) -> np.ndarray:
     return np.copysign(lengths, vectors @ axis * axis[np.abs(axis).argmax()])
 
 
-def kind_of(species: Any, name: str | None) -> Kind:
+def atom_kind(species: Any, name: str | None) -> AtomKind:
     """What a pymatgen species, and the name that its site may carry, say about an atom."""
     symbol = "X" if type(species).__name__ == "Vacancy" else species.symbol
     charge, spin = getattr(species, "oxi_state", None), getattr(species, "spin", None)
-    return Kind(symbol, charge, spin, name, symbol_of(species) if symbol == "H" else None)
+    return AtomKind(symbol, charge, spin, name, symbol_of(species) if symbol == "H" else None)
 
 
-def possible_names(lattice: Lattice, kind: Kind) -> list[str]:
+def possible_names(lattice: Lattice, kind: AtomKind) -> list[str]:
     """The model's species, spectators included, that nothing about an atom contradicts."""
     species, stand_ins = pymatgen_species(lattice), stand_in_elements(lattice)
     names = []
     for name, own in species.items():
-        theirs = kind_of(own, name)
+        theirs = atom_kind(own, name)
         alike = kind.name == name or kind.symbol in (theirs.symbol, stand_ins.get(name))
         if alike and all(
             a is None or b is None or abs(a - b) < _AS_NAMED

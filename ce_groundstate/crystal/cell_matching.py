@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -135,6 +136,6 @@ def matching_supercells(
 def common_supercell(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A basis of the vectors that belong to both of two integer lattices."""
     # The dual of an intersection is the sum of the duals.
-    scale = round(abs(np.linalg.det(first))) * round(abs(np.linalg.det(second)))
+    scale = math.lcm(round(abs(np.linalg.det(first))), round(abs(np.linalg.det(second))))
     duals = np.rint(scale * np.vstack([np.linalg.inv(first).T, np.linalg.inv(second).T]))
     return np.rint(scale * np.linalg.inv(np.array(hermite_normal_form(duals))).T).astype(np.int64)

@@ -101,7 +101,7 @@ def _undecided(lattice: Lattice, fractions: Point) -> frozenset[str]:
     return frozenset(found)
 
 
-def space_group(model: Hamiltonian, ordering: Ordering) -> str | None:
+def space_group_symbol(model: Hamiltonian, ordering: Ordering) -> str | None:
     """The Hermann-Mauguin symbol, or None without geometry, without atoms or with too many."""
     import spglib
 
@@ -115,8 +115,7 @@ def space_group(model: Hamiltonian, ordering: Ordering) -> str | None:
         structure.frac_coords,
         np.unique(names, return_inverse=True)[1],
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib's, about its own errors
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # spglib's own
         found = spglib.get_spacegroup(cell, symprec=SYMMETRY_TOLERANCE)  # type: ignore[arg-type]
     return found and found.split()[0]
 
@@ -154,7 +153,7 @@ def pattern(model: Hamiltonian, ordering: Ordering) -> str:
     width = max(map(len, lattice.names))
     lines = ["periods (i, j, k): " + " ".join(map(str, periods))]
     for k, p in np.ndindex(box[2], lattice.size):
-        lines.append(f"k = {k}, sublattice {p}, i = 0{f' to {box[0] - 1}' * (box[0] > 1)}")
+        lines.append(f"k = {k}, sublattice {p}, i = 0{f' to {box[0] - 1}' if box[0] > 1 else ''}")
         for j in range(box[1]):
             row = " ".join(lattice.species[p][s].ljust(width) for s in occupation[:, j, k, p])
             lines.append(f"  j = {j:<{len(str(box[1] - 1))}}  {row}".rstrip())

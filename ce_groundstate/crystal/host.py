@@ -12,9 +12,9 @@ from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, site_index
-from .atoms import Kind, kind_of, possible_names
-from .mapping import checked_fit
-from .site_matching import Fit, Search
+from .atoms import AtomKind, atom_kind, possible_names
+from .mapping import checked_map
+from .site_matching import SiteMap, SiteMapper
 from .species import may_be_vacant, name_of, occupancies, pymatgen_species, symbol_of
 from .structures import NAME_PROPERTY, require_geometry
 
@@ -72,31 +72,31 @@ def read_host(
     atoms = [next(iter(occupancies(site))) for site in sites]
     labels = {NAME_PROPERTY: list(map(_label, sites))}
     positions = [site.frac_coords for site in sites]
-    search = Search(lattice, Structure(host.lattice, atoms, positions, site_properties=labels))
-    by_element = _suits_by_element(lattice, sites).reshape(search.suits.shape)
+    mapper = SiteMapper(lattice, Structure(host.lattice, atoms, positions, site_properties=labels))
+    by_element = _suits_by_element(lattice, sites).reshape(mapper.suits.shape)
     suits = np.array(options, dtype=bool).reshape(by_element.shape)
-    search.suits = np.where(suits.any(axis=1, keepdims=True), suits, by_element)
+    mapper.suits = np.where(suits.any(axis=1, keepdims=True), suits, by_element)
     try:
-        fit = checked_fit(search, max_displacement, max_strain, subject="host")
+        found = checked_map(mapper, max_displacement, max_strain, subject="host")
     except InputError:
         # If the elements alone fit the lattice, then it is a site's list that is at fault.
-        search.suits = by_element
-        fit = checked_fit(search, max_displacement, max_strain, subject="host")
-    for atom, p in zip(fit.atoms, fit.sites[:, 3], strict=True):
+        mapper.suits = by_element
+        found = checked_map(mapper, max_displacement, max_strain, subject="host")
+    for atom, p in zip(found.atoms, found.sites[:, 3], strict=True):
         if not options[atom][p] and (strict or p >= lattice.size):
             raise InputError(
                 f"The host has {sites[atom].species_string} at {_place(sites[atom])}, where "
-                f"the model allows {'/'.join(search.host.allowed[p])}. List only those there."
+                f"the model allows {'/'.join(mapper.grid.allowed[p])}. List only those there."
             )
 
-    kept = [frozenset([VACANCY])] * (cell_count(fit.supercell) * lattice.size)
-    active = fit.sites[:, 3] < lattice.size
-    indices = site_index(fit.supercell, lattice.size, fit.sites[active])
-    for index, atom, p in zip(indices, fit.atoms[active], fit.sites[active, 3], strict=True):
+    kept = [frozenset([VACANCY])] * (cell_count(found.supercell) * lattice.size)
+    active = found.sites[:, 3] < lattice.size
+    indices = site_index(found.supercell, lattice.size, found.sites[active])
+    for index, atom, p in zip(indices, found.atoms[active], found.sites[active, 3], strict=True):
         kept[index] = options[atom][p]
     origins = np.full(len(kept), -1)
-    origins[indices] = np.array(filled, dtype=int)[fit.atoms[active]]
-    return HostSites(fit.supercell, kept, _own_vectors(host, search, fit), origins)
+    origins[indices] = np.array(filled, dtype=int)[found.atoms[active]]
+    return HostSites(found.supercell, kept, _own_vectors(host, mapper, found), origins)
 
 
 def model_names(lattice: Lattice, species: AnySpecies, label: str | None = None) -> list[str]:
@@ -104,7 +104,7 @@ def model_names(lattice: Lattice, species: AnySpecies, label: str | None = None)
     known = pymatgen_species(lattice)
     return [
         name
-        for name in possible_names(lattice, kind_of(species, label))
+        for name in possible_names(lattice, atom_kind(species, label))
         if name == label or species.symbol != "H" or symbol_of(known[name]) == symbol_of(species)
     ]
 
@@ -146,11 +146,11 @@ def _kept_by_sublattice(lattice: Lattice, site: PeriodicSite, strict: bool) -> l
         listed[VACANCY] = {VACANCY}
 
     kept = []
-    for allowed in _cell_sites(lattice):
+    for allowed in lattice.all_species:
         found = [names.intersection(allowed) for names in listed.values()]
         kept.append(frozenset().union(*found) if all(found) else frozenset())
     if strict and not any(kept):
-        kinds = ", ".join(dict.fromkeys(map("/".join, _cell_sites(lattice))))
+        kinds = ", ".join(dict.fromkeys(map("/".join, lattice.all_species)))
         raise InputError(
             f"The host has {'/'.join(listed)} at {_place(site)}, and no site "
             f"of the model allows all of that. List only what one of its sites allows: {kinds}."
@@ -162,21 +162,16 @@ def _suits_by_element(lattice: Lattice, sites: list[PeriodicSite]) -> np.ndarray
     """Whether each site of the host shares an element with each site of the cell."""
     rows = []
     for site in sites:
-        names = {n for kind in site.species for n in possible_names(lattice, Kind(kind.symbol))}
-        rows.append([not names.isdisjoint(allowed) for allowed in _cell_sites(lattice)])
+        names = {n for kind in site.species for n in possible_names(lattice, AtomKind(kind.symbol))}
+        rows.append([not names.isdisjoint(allowed) for allowed in lattice.all_species])
     return np.array(rows, dtype=bool)
-
-
-def _cell_sites(lattice: Lattice) -> list[tuple[str, ...]]:
-    """What each site of the cell allows, in the order of a `Search`."""
-    return [*lattice.species, *((name,) for name, _ in lattice.spectators)]
 
 
 def _place(site: PeriodicSite) -> list[float]:
     return site.frac_coords.round(4).tolist()
 
 
-def _own_vectors(host: Structure, search: Search, fit: Fit) -> np.ndarray:
-    """The host's cell vectors in the lattice's. The search has replaced them by short ones."""
-    vectors = host.lattice.matrix @ np.linalg.inv(search.cell) @ fit.vectors
-    return np.rint(vectors) if np.allclose(vectors, np.rint(vectors)) else np.array(fit.supercell)
+def _own_vectors(host: Structure, mapper: SiteMapper, found: SiteMap) -> np.ndarray:
+    """The host's cell vectors in the lattice's. The mapper has replaced them by short ones."""
+    vectors = host.lattice.matrix @ np.linalg.inv(mapper.cell) @ found.vectors
+    return np.rint(vectors) if np.allclose(vectors, np.rint(vectors)) else np.array(found.supercell)

@@ -52,23 +52,12 @@ def to_ordering(
     max_displacement: float | None = None,
     max_strain: float | None = None,
 ) -> Ordering:
-    """Map a structure onto a model's lattice.
+    """Map a structure onto a model's lattice. `Model.energy` describes the arguments.
 
     Of all rotations, supercells and shifts, the one with the least change of volume, strain and
     displacement is taken. Among equals, that is the one nearest to the model's own orientation
-    and origin. Where an atom could be several species, moments and neutrality decide.
-
-    Parameters
-    ----------
-    model
-        A model with a geometry.
-    structure, max_displacement, max_strain
-        As in `Model.energy`.
-
-    Returns
-    -------
-    Ordering
-        In the structure's cell, or the smallest multiple of it that is a supercell of the model's.
+    and origin. Where an atom could be several species, moments and neutrality decide. The ordering
+    is in the structure's cell, or the smallest multiple of it that is a supercell of the model's.
     """
     mapper, mapping = map_structure(model, structure, max_displacement, max_strain)
     return ordering_of(mapper, mapping, structure)
@@ -106,7 +95,7 @@ def checked_map(
         return InputError(f"The {subject} does not map onto the model's lattice: {cause}")
 
     if max_displacement is None:
-        max_displacement = min(_DISPLACEMENT_SHARE * mapper.host.spacing, _LONGEST_DISPLACEMENT)
+        max_displacement = min(_DISPLACEMENT_SHARE * mapper.grid.spacing, _LONGEST_DISPLACEMENT)
     if max_strain is None:
         max_strain = MAX_STRAIN
     if not (max_displacement > 0 and 0 < max_strain <= _LARGEST_STRAIN):
@@ -124,8 +113,8 @@ def checked_map(
         raise refusal(unfilled)
     if poor:
         scatter = (
-            f"its atoms are {mapping.scatter * mapper.host.spacing:.2f} A from their sites "
-            f"(root mean square), which are {mapper.host.spacing:.2f} A apart. Check that it has "
+            f"its atoms are {mapping.scatter * mapper.grid.spacing:.2f} A from their sites "
+            f"(root mean square), which are {mapper.grid.spacing:.2f} A apart. Check that it has "
             "this lattice."
         )
         if fault:  # no limit is to blame, and raising one would give a meaningless energy
@@ -162,7 +151,7 @@ def _unfilled_cell(mapper: SiteMapper) -> str | None:
 
 
 def _no_supercell(mapper: SiteMapper, searched: float) -> str:
-    if not any(map(mapper.sizes, mapper.host.frames)):
+    if not any(map(mapper.sizes, mapper.grid.frames)):
         return (
             f"its atoms ({_formula(mapper)}) cannot fill the sites of a supercell of about its "
             "volume. Check its composition, spectators included, and that lengths are in A."
@@ -207,9 +196,9 @@ def _beyond_limits(
 
 def _misplaced(mapper: SiteMapper, mapping: SiteMap) -> str | None:
     """A site with two atoms, or with none where one must be."""
-    host, atoms, distances = mapper.host, mapping.atoms, mapping.distances
-    index = site_index(mapping.supercell, len(host.allowed), mapping.sites)
-    counts = host.atoms_on_sites(mapping.supercell, mapping.sites)
+    grid, atoms, distances = mapper.grid, mapping.atoms, mapping.distances
+    index = site_index(mapping.supercell, len(grid.allowed), mapping.sites)
+    counts = grid.atoms_on_sites(mapping.supercell, mapping.sites)
     if counts.max() > 1:
         first, second = np.flatnonzero(index == counts.argmax())[:2]
         return (
@@ -217,9 +206,9 @@ def _misplaced(mapper: SiteMapper, mapping: SiteMap) -> str | None:
             f"{distances[first]:.2f} and {distances[second]:.2f} A from the same site. "
             "Check for an interstitial or a repeated atom."
         )
-    empty = host.required & (counts == 0).any(axis=0)
+    empty = grid.required & (counts == 0).any(axis=0)
     if empty.any():
-        names = "/".join(host.allowed[empty.argmax()])
+        names = "/".join(grid.allowed[empty.argmax()])
         return f"a {names} site is empty, and the model allows no vacancy there. Fill it."
     return None
 
@@ -242,7 +231,7 @@ def read_occupation(
 
     Sites that no atom took are vacant. In a model whose charges cannot cancel, they count as 0.
     """
-    lattice = mapper.host.lattice
+    lattice = mapper.grid.lattice
     vacant = [names.index(VACANCY) if VACANCY in names else -1 for names in lattice.species]
     occupation = np.tile(vacant, cell_count(mapping.supercell))
     charge = {name: lattice.charge(name) for name in lattice.atom_names}
@@ -287,7 +276,7 @@ def species_by_moments(mapper: SiteMapper, sites: list[OpenSite], rest: Fraction
 
     if all(math.isnan(site.moment) for site in sites):
         raise refusal(listed(sites))
-    costs = [misfits(mapper.host.lattice, site.names, site.moment) for site in sites]
+    costs = [misfits(mapper.grid.lattice, site.names, site.moment) for site in sites]
     chosen, margins, net = neutral_choice([site.charges for site in sites], costs, rest)
     if net:
         raise refusal(f"{listed(sites)}, and no choice among those makes the cell neutral")
@@ -297,6 +286,3 @@ def species_by_moments(mapper: SiteMapper, sites: list[OpenSite], rest: Fraction
     if tied := [site for site, _, _, margin in rows if margin < TIE]:
         raise refusal(f"{listed(tied)}, and neither the moments nor neutrality decide")
     return [site.species[n] for site, _, n, _ in rows]
-
-
-checked_fit = checked_map  # the name that host.py imports

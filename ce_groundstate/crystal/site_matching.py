@@ -14,7 +14,7 @@ from ..model.geometry import cells_within
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, cells_of, hermite_normal_form, site_index
 from ..model.symmetry import reduce_to_primitive, shorten
-from .atoms import Kind, possible_names, read_atoms
+from .atoms import AtomKind, possible_names, read_atoms
 from .cell_matching import Match, common_supercell, matching_supercells, widening_matches
 from .species import pymatgen_species
 
@@ -46,7 +46,7 @@ _UNSTRAINED = 0.01
 
 
 @dataclass(frozen=True)
-class Host:
+class SiteGrid:
     """All sites of the model's cell, the active ones first.
 
     `frames` are the cells that a structure's cell may be a multiple of, each given as the model's
@@ -80,10 +80,9 @@ class Host:
 
 
 @lru_cache(maxsize=16)
-def _host(lattice: Lattice) -> Host:
+def _grid(lattice: Lattice) -> SiteGrid:
     cell = np.array(lattice.cell)
-    positions = np.array([*(lattice.positions or ()), *(at for _, at in lattice.spectators)])
-    allowed = (*lattice.species, *((name,) for name, _ in lattice.spectators))
+    positions, allowed = lattice.all_positions, lattice.all_species
     required = np.array([VACANCY not in names for names in allowed])
     short = shorten(np.eye(3), cell)
 
@@ -100,7 +99,7 @@ def _host(lattice: Lattice) -> Host:
         spacing = distances[distances > 1e-6].min(initial=spacing)
 
     frames = [np.rint(np.linalg.inv(short)).astype(np.int64)]
-    host = Host(lattice, cell, positions, allowed, required, akin, short, spacing, ())
+    grid = SiteGrid(lattice, cell, positions, allowed, required, akin, short, spacing, ())
     # A structure's periods may also be those of one element's sites, such as a host's oxygen.
     by_element = (positions[row] for row in np.unique(akin[required], axis=0))
     for points in (positions, positions[required], *by_element):
@@ -108,10 +107,10 @@ def _host(lattice: Lattice) -> Host:
             bare = Lattice((("A", "B"),) * len(points), lattice.cell, tuple(points))
             frame = np.array(reduce_to_primitive(bare, {})[0].source_cell)
             shifts = cells_of(hermite_normal_form(frame))[1:] @ np.linalg.inv(frame)
-            useful = any(map(host.allows_period, shifts))
+            useful = any(map(grid.allows_period, shifts))
             if useful and _size(frame) not in map(_size, frames):
                 frames.append(frame)
-    return replace(host, frames=tuple(frames))
+    return replace(grid, frames=tuple(frames))
 
 
 def _size(matrix: np.ndarray) -> int:
@@ -127,7 +126,7 @@ class SiteMap:
     vectors
         The short cell vectors of the structure, as rows in units of the model's.
     atoms, sites, distances
-        Indices into `SiteMapper.kinds`, their sites (i, j, k, site of the host), and how far they
+        Indices into `SiteMapper.kinds`, their sites (i, j, k, site of the grid), and how far they
         are from them in angstrom. Atoms repeat if the supercell is a multiple of the structure's.
     scatter
         The root mean square of the distances, relative to the spacing of the sites.
@@ -164,28 +163,28 @@ class SiteMapper:
     """
 
     def __init__(self, lattice: Lattice, structure: Structure | Atoms) -> None:
-        self.host = host = _host(lattice)
+        self.grid = grid = _grid(lattice)
         self.strain_tried = 0.0
         cell, positions, kinds = read_atoms(structure)
-        names = {kind: possible_names(host.lattice, kind) for kind in dict.fromkeys(kinds)}
+        names = {kind: possible_names(grid.lattice, kind) for kind in dict.fromkeys(kinds)}
         for kind, possible in names.items():
             if not possible and kind.symbol != "X":
-                known = ", ".join(pymatgen_species(host.lattice))
+                known = ", ".join(pymatgen_species(grid.lattice))
                 raise InputError(
                     f"The structure has {kind}, which is none of the model's species ({known}). "
                     "Check that it belongs to this model."
                 )
         self.numbers = [n for n, kind in enumerate(kinds) if names[kind]]
         self.kinds = [kinds[n] for n in self.numbers]
-        self.choices: dict[Kind, list[list[str]]] = {
-            kind: [[name for name in allowed if name in possible] for allowed in host.allowed]
+        self.choices: dict[AtomKind, list[list[str]]] = {
+            kind: [[name for name in allowed if name in possible] for allowed in grid.allowed]
             for kind, possible in names.items()
         }
         rows = {kind: list(map(bool, choices)) for kind, choices in self.choices.items()}
-        self.suits = np.array([rows[k] for k in self.kinds], bool).reshape(-1, len(host.allowed))
+        self.suits = np.array([rows[k] for k in self.kinds], bool).reshape(-1, len(grid.allowed))
         self.cell = shorten(np.eye(3), cell) @ cell
         lengths = np.linalg.norm(self.cell, axis=1)
-        if lengths.max() ** 3 > _MAX_CELLS * abs(np.linalg.det(host.cell)):
+        if lengths.max() ** 3 > _MAX_CELLS * abs(np.linalg.det(grid.cell)):
             raise InputError(
                 f"The structure's cell is {lengths.max():.0f} A long, which is too large to map. "
                 "Check that lengths are in angstrom."
@@ -195,8 +194,8 @@ class SiteMapper:
     def best_map(self, max_strain: float) -> SiteMap | None:
         """The mapping of least misfit. Among equals, the least rotated and shifted one."""
         best: SiteMap | None = None
-        for frame in self.host.frames:
-            cell, sizes = np.linalg.solve(frame, self.host.cell), self.sizes(frame)
+        for frame in self.grid.frames:
+            cell, sizes = np.linalg.solve(frame, self.grid.cell), self.sizes(frame)
             for matches, least_to_come in widening_matches(self.cell, cell, sizes, max_strain):
                 for match in matches:
                     self.strain_tried = max(self.strain_tried, match.strain)
@@ -222,17 +221,17 @@ class SiteMapper:
 
     def unfilled_size(self) -> int:
         """The size of the supercell that the cell plainly is, if the atoms do not suit it, or 0."""
-        size = round(abs(np.linalg.det(self.cell) / np.linalg.det(self.host.cell)))
-        if not size or size in self.sizes(self.host.frames[0]):
+        size = round(abs(np.linalg.det(self.cell) / np.linalg.det(self.grid.cell)))
+        if not size or size in self.sizes(self.grid.frames[0]):
             return 0
-        cell = self.host.short @ self.host.cell
+        cell = self.grid.short @ self.grid.cell
         matches = matching_supercells(self.cell, cell, [size], _UNSTRAINED)
         return size if any(match.misfit < _UNSTRAINED for match in matches) else 0
 
     def sizes(self, frame: np.ndarray) -> list[int]:
         """The numbers of frame cells that suit the structure's volume and its atoms."""
-        per_cell, required = _size(frame), self.host.required
-        volume = per_cell * abs(np.linalg.det(self.cell) / np.linalg.det(self.host.cell))
+        per_cell, required = _size(frame), self.grid.required
+        volume = per_cell * abs(np.linalg.det(self.cell) / np.linalg.det(self.grid.cell))
         least = max(volume / (1 + _WIDEST_SCALING) ** 3, 1)
         most = volume * (1 + _WIDEST_SCALING) ** 3
         for sites in np.unique([np.ones_like(required), *self.suits], axis=0):
@@ -247,7 +246,7 @@ class SiteMapper:
 
     def _maps(self, match: Match, frame: np.ndarray) -> Iterator[SiteMap]:
         """A mapping for each shift that puts one atom on a site, smallest shift first."""
-        host, matrix = self.host, match.matrix
+        grid, matrix = self.grid, match.matrix
         points, periods = self.fractional @ matrix, matrix
         if _size(frame) > 1:
             periods = common_supercell(matrix, frame)
@@ -263,28 +262,24 @@ class SiteMapper:
             return
 
         pivot = self.suits.sum(axis=1).argmin()
-        shifts = (host.positions[self.suits[pivot]] - points[pivot]) @ np.linalg.inv(host.short)
-        shifts = (shifts - np.rint(shifts)) @ host.short
-        for shift in shifts[np.argsort(np.linalg.norm(shifts @ host.cell, axis=1))]:
+        shifts = (grid.positions[self.suits[pivot]] - points[pivot]) @ np.linalg.inv(grid.short)
+        shifts = (shifts - np.rint(shifts)) @ grid.short
+        for shift in shifts[np.argsort(np.linalg.norm(shifts @ grid.cell, axis=1))]:
             # The pivot is displaced too, so its shift is corrected by the mean of all atoms'.
             _, offsets = self._nearest(points + shift, atoms)
             sites, offsets = self._nearest(points + shift - offsets.mean(axis=0), atoms)
-            distances = np.linalg.norm(offsets @ host.cell, axis=1)
-            scatter = float(np.sqrt(np.mean(distances**2)) / host.spacing)
-            counts = host.atoms_on_sites(supercell, sites)
-            misplaced = bool(counts.max() > 1 or not counts[:, host.required].all())
+            distances = np.linalg.norm(offsets @ grid.cell, axis=1)
+            scatter = float(np.sqrt(np.mean(distances**2)) / grid.spacing)
+            counts = grid.atoms_on_sites(supercell, sites)
+            misplaced = bool(counts.max() > 1 or not counts[:, grid.required].all())
             yield SiteMap(match, supercell, vectors, atoms, sites, distances, scatter, misplaced)
 
     def _nearest(self, points: np.ndarray, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest site that allows each atom, and the atom's offset from it."""
-        host = self.host
-        apart = (points[:, None] - host.positions) @ np.linalg.inv(host.short)
+        grid = self.grid
+        apart = (points[:, None] - grid.positions) @ np.linalg.inv(grid.short)
         cells = np.rint(apart)
-        squares = (((apart - cells) @ (host.short @ host.cell)) ** 2).sum(axis=2)
+        squares = (((apart - cells) @ (grid.short @ grid.cell)) ** 2).sum(axis=2)
         site = np.where(self.suits[atoms], squares, np.inf).argmin(axis=1)
-        cells = cells[np.arange(len(points)), site].astype(np.int64) @ host.short
-        return np.column_stack([cells, site]), points - cells - host.positions[site]
-
-
-Fit = SiteMap  # the names that host.py imports
-Search = SiteMapper
+        cells = cells[np.arange(len(points)), site].astype(np.int64) @ grid.short
+        return np.column_stack([cells, site]), points - cells - grid.positions[site]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -104,3 +104,17 @@ def to_structure(
         fractional.round(14) % 1,
         site_properties={NAME_PROPERTY: [names[n] for n in kept]} if alike else None,
     )
+
+
+def checked_structure(given: object, name: str = "structure") -> Structure:
+    """What a user gave as a disordered crystal, if it is a pymatgen structure with sites."""
+    from pymatgen.core import IStructure
+
+    if not isinstance(given, IStructure):
+        raise InputError(
+            f"The {name} must be a pymatgen Structure, not {type(given).__name__}. Give each "
+            'active site its species, as in {"Cu": 0.5, "Au": 0.5} or {"Li": 0.5}.'
+        )
+    if not len(given):
+        raise InputError(f"The {name} has no sites. Check its source.")
+    return cast("Structure", given)

@@ -80,7 +80,7 @@ def with_charges(
         structure.frac_coords,
         labels=[labels[n] for n in looks],
     )
-    listed = ", ".join(f"{symbol} {'+' * (q > 0)}{q}" for symbol, q in guessed.items())
+    listed = ", ".join(f"{symbol} {'+' if q > 0 else ''}{q}" for symbol, q in guessed.items())
     notes = [f"These charges are pymatgen's guess: {listed}. Check them."] if guessed else []
     return charged, notes
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..adapters.load import format_of
-from ..building.from_structure import read_host
+from ..building.from_structure import lattice_of
 from ..building.model import Model
 from ..building.orbits import Orbits
 from ..checks import quote
@@ -68,7 +68,7 @@ def from_calculator(host: IStructure, energy: Any, cutoffs: Sequence[float]) -> 
     >>> from_calculator(Structure(cell, [{"Cu": 0.5, "Au": 0.5}], [[0, 0, 0]]), energy, [3.0])
     <Model Cu/Au: 3D, 1 active site, 7 terms>
     """
-    lattice, periodic = read_host(host)
+    lattice, periodic = lattice_of(host)
     _check_energy(energy)
     cutoffs = checked_cutoffs(cutoffs)
     operations = space_group(Orbits(lattice, periodic).lattice)

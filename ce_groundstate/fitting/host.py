@@ -10,7 +10,7 @@ import numpy as np
 
 from ..adapters.structures.load import load_structure
 from ..building import limits
-from ..building.from_structure import read_host
+from ..building.from_structure import lattice_of
 from ..building.model import Model
 from ..building.orbits import Orbits
 from ..checks import number, quote, sequence
@@ -52,14 +52,14 @@ def _lattice(host: Any) -> tuple[Lattice, tuple[bool, ...]]:
         require_geometry(host)
         return host.lattice, (True,) * 3
     if not isinstance(host, str | PathLike):
-        lattice, periodic = read_host(host)
+        lattice, periodic = lattice_of(host)
     elif (structure := load_structure(host)).is_ordered:
         raise InputError(
             f"{host} is ordered, so it does not say what may change. Give a CIF whose active "
             "sites are shared by their species, or partly occupied."
         )
     else:
-        lattice, periodic = read_host(structure)
+        lattice, periodic = lattice_of(structure)
     return reduce_to_primitive(lattice, {})[0] if all(periodic) else lattice, periodic
 
 

@@ -41,7 +41,7 @@ def symmetric_prefix(
                 prefix = np.append(prefix, orbit)
         if bits[prefix].sum() < wanted - _MOST_BITS_SHORT:
             continue
-        group = restrict(permutations, prefix)
+        group = acting_on(permutations, prefix)
         # A longer prefix than wanted leaves less work to share the cost of fixing it.
         score = len(group) / (1 + 2 ** (bits[prefix].sum() - wanted - _HALVING_EXCESS))
         if best is None or score > best[0]:
@@ -63,7 +63,7 @@ def plain_prefix(
     return prefix, np.arange(len(prefix))[None]
 
 
-def restrict(permutations: np.ndarray, sites: np.ndarray) -> np.ndarray:
+def acting_on(permutations: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """The distinct permutations of `sites`, by position among them, that keep them together."""
     position = np.full(permutations.shape[1], -1)
     position[sites] = np.arange(len(sites))

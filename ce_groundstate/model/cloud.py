@@ -24,7 +24,7 @@ from itertools import product
 import numpy as np
 
 from .basis import Monomial, anchor, expand_exactly
-from .ewald import COULOMB, ROUNDOFF, SHORTEST, background_charge, coulomb_form, translations
+from .ewald import COULOMB, ROUNDOFF, SHORTEST, background_charge, cells_to_sum, coulomb_form
 from .lattice import IDENTITY, Lattice
 from .work import spend
 
@@ -108,7 +108,7 @@ def pairs_within(
     """Each pair of one cell once, as (p, q, the cells of q, their distances from p)."""
     cell = np.array(lattice.cell)
     positions = np.array(lattice.positions)
-    around = translations(cell, reach + _EDGE)
+    around = cells_to_sum(cell, reach + _EDGE)
     spend(lattice.size**2 * (3e-5 + 3e-8 * len(around)))
     for p in range(lattice.size):
         for q in range(p, lattice.size):

@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +18,25 @@ from .ordering import Ordering, site_index, sites_of
 
 _NOISE_OF_SCALE = 1e-10  # relative to the interactions,
 _NOISE_OF_SUM = 1e-14  # and no less than the error of summing the terms
+_NOISE_OF_TOLERANCE = 0.02  # what is put down to rounding must be too small to cost a proof
 _BATCH = 2**22  # entries of an array for a batch of orderings
 _CHUNK = 2**16  # entries of a product of site functions, which then stays within the cache
 
 
-def rounding_noise(models: Sequence[Hamiltonian], most: float = math.inf) -> float:
-    """The difference of energies per site that is put down to rounding, up to `most` if it can."""
-    wanted = min(_NOISE_OF_SCALE * max(model.scale for model in models), most)
+def rounding_noise(models: Sequence[Hamiltonian], tolerance: float = math.inf) -> float:
+    """Energies per site that are closer than this are the same. A proof gives its `tolerance`."""
+    wanted = min(_NOISE_OF_SCALE * max(m.scale for m in models), _NOISE_OF_TOLERANCE * tolerance)
     total = max(np.abs(model.coefficients).sum() + abs(model.ewald) for model in models)
     least = _NOISE_OF_SUM * float(total) / models[0].lattice.size
     return max(wanted, least, 1e-300)  # above zero even with no terms
+
+
+def displaces(excess: Any, more_sites: Any, noise: float) -> Any:
+    """Whether an ordering beats another, given its excess energy and sites, or arrays of those.
+
+    Of two that tie, the one in the smaller cell is kept, or else the first.
+    """
+    return (excess < -noise) | ((excess < noise) & (more_sites < 0))
 
 
 class Correlator:

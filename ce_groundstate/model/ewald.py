@@ -56,7 +56,7 @@ def background_charge(lattice: Lattice) -> Fraction:
     return Fraction(-sum(lattice.charge(name) for name, _ in lattice.spectators), lattice.size)
 
 
-def translations(cell: np.ndarray, radius: float) -> np.ndarray:
+def cells_to_sum(cell: np.ndarray, radius: float) -> np.ndarray:
     """`cells_within`, unless they are absurdly many."""
     count = np.prod(2 * radius * np.linalg.norm(np.linalg.inv(cell), axis=0) + 5)
     if not count < _MOST_CELLS:
@@ -103,7 +103,7 @@ class _Box:
     def waves(self) -> tuple[np.ndarray, np.ndarray]:
         """One of each pair of wave vectors k and -k, and the weight of both together."""
         reciprocal = 2 * np.pi * self.dual
-        waves = translations(reciprocal, self.wave_radius) @ reciprocal
+        waves = cells_to_sum(reciprocal, self.wave_radius) @ reciprocal
         waves = waves[: len(waves) // 2]
         squares = (waves**2).sum(axis=1)
         near = squares < self.wave_radius**2
@@ -134,7 +134,7 @@ def _potentials(box: _Box, sources: np.ndarray, points: np.ndarray) -> np.ndarra
 
     spend(1e-7 * smooth.size)
     vectors = box.wrap((points - sources[:, None]).reshape(-1, 3))
-    images = translations(box.period, box.radius) @ box.period
+    images = cells_to_sum(box.period, box.radius) @ box.period
     farthest = box.radius + np.linalg.norm(vectors, axis=1).max(initial=0)
     images = images[np.linalg.norm(images, axis=1) < farthest]
     spend(5e-8 * len(vectors) * len(images))
@@ -154,17 +154,15 @@ def _chunks(rows: int, columns: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def _atoms(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
-    """The fractional coordinates of active sites and then spectators, and the latter's charges."""
-    positions = np.array([*(lattice.positions or ()), *(at for _, at in lattice.spectators)])
-    return positions, np.array([float(lattice.charge(name)) for name, _ in lattice.spectators])
+def _spectator_charges(lattice: Lattice) -> np.ndarray:
+    return np.array([float(lattice.charge(name)) for name, _ in lattice.spectators])
 
 
 @lru_cache(maxsize=16)
 def _spectator_terms(lattice: Lattice) -> tuple[float, np.ndarray]:
     """The spectators' energy per cell, and their potential on each sublattice."""
-    positions, charges = _atoms(lattice)
-    points = positions @ np.array(lattice.cell)
+    charges = _spectator_charges(lattice)
+    points = lattice.all_positions @ np.array(lattice.cell)
     field = charges @ _potentials(_Box(lattice, IDENTITY), points[lattice.size :], points)
     return float(field[lattice.size :] @ charges) / 2, field[: lattice.size]
 
@@ -217,7 +215,7 @@ def _rounding_error(lattice: Lattice, supercell: Matrix) -> float:
     background = float(background_charge(lattice))
     deviations = np.abs(site_charges(lattice) - background)
     active = [row[:m].max() for row, m in zip(deviations, lattice.radices, strict=True)]
-    q = np.append(abs(background) + np.array(active), np.abs(_atoms(lattice)[1]))
+    q = np.append(abs(background) + np.array(active), np.abs(_spectator_charges(lattice)))
     errors = _potential_errors(lattice, IDENTITY)
     own = slice(lattice.size)  # spectators are always summed in the lattice's own cell
     errors[own, own] = _potential_errors(lattice, supercell)[own, own]
@@ -233,7 +231,7 @@ def _potential_errors(lattice: Lattice, supercell: Matrix) -> np.ndarray:
     cells = cell_count(supercell)
     lengths, duals = np.linalg.norm(box.period, axis=1), np.linalg.norm(box.dual, axis=1)
     skew = lengths @ duals
-    coordinates = np.abs(_atoms(lattice)[0]).max(axis=0) + np.diag(supercell) - 1
+    coordinates = np.abs(lattice.all_positions).max(axis=0) + np.diag(supercell) - 1
     extent = coordinates @ np.linalg.norm(np.array(lattice.cell), axis=1)
     shift = 12 * ROUNDOFF * skew * (extent + lengths.sum() + box.radius)  # of any distance
     # The relative error of whatever turns potentials into energies.
@@ -274,7 +272,7 @@ def _most_points(duals: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
 def _separations(lattice: Lattice) -> tuple[np.ndarray, float, np.ndarray]:
     """From each atom to one copy of each, the least to any other copy, and the dual's lengths."""
     cell = np.array(lattice.cell)
-    points = _atoms(lattice)[0] @ cell
+    points = lattice.all_positions @ cell
     if not max(np.abs(points).max(), np.abs(cell).max()) < _LONGEST:
         raise InputError("The cell is too large for an Ewald sum. Give lengths in angstrom.")
     box = _Box(lattice, IDENTITY)

@@ -72,3 +72,13 @@ def embed(lattice: Lattice, monomials: Iterable[Monomial]) -> Lattice:
     spread, directions = np.linalg.eigh(vectors.T @ vectors / max(len(bonds), 1))
     cell = _BOND_SCALE * directions / np.sqrt(np.maximum(spread, _LEAST_SPREAD))
     return replace(lattice, cell=tuple(cell), positions=tuple(positions))
+
+
+def snap_to_sites(lattice: Lattice, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The active sites (..., 4) at Cartesian points (..., 3), and how far off each point is."""
+    cell = np.array(lattice.cell)
+    offsets = (points @ np.linalg.inv(cell))[..., None, :] - np.array(lattice.positions)
+    distances = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1)
+    p = distances.argmin(axis=-1)[..., None]
+    cells = np.rint(np.take_along_axis(offsets, p[..., None], axis=-2)[..., 0, :])
+    return np.concatenate([cells.astype(np.int64), p], axis=-1), distances.min(axis=-1)

@@ -148,6 +148,16 @@ class Lattice:
         names = dict.fromkeys((*self.names, *(name for name, _ in self.spectators)))
         return tuple(name for name in names if name != VACANCY)
 
+    @property
+    def all_species(self) -> tuple[tuple[str, ...], ...]:
+        """What each site of the cell allows: the active sites, then the spectators."""
+        return (*self.species, *((name,) for name, _ in self.spectators))
+
+    @property
+    def all_positions(self) -> np.ndarray:
+        """The fractional coordinates of those sites."""
+        return np.array([*(self.positions or ()), *(at for _, at in self.spectators)])
+
     def has_sites_of(self, other: Lattice) -> bool:
         """Whether they differ at most in `charges` and `elements`, so that orderings carry over."""
         return replace(self, charges=(), elements=()) == replace(other, charges=(), elements=())

@@ -228,3 +228,8 @@ def mixture(points: Sequence[Point], x: Point) -> Point | None:
     for n in range(count + 1):
         cone.add([int(n == m) for m in range(count + 1)])
     return min(cone.points(), key=lambda amounts: sum(map(bool, amounts)), default=None)
+
+
+def highest(planes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The maximum of planes (b, *mu) at rows x, in floating point, or -inf if there are none."""
+    return (planes[:, 0] + x @ planes[:, 1:].T).max(axis=-1, initial=-math.inf)

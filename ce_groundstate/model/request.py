@@ -13,6 +13,7 @@ import numpy as np
 
 from ..exceptions import InputError
 from .composition import CompositionSpace, Constraint, neutrality
+from .geometry import snap_to_sites
 from .hamiltonian import Hamiltonian
 from .lattice import Lattice, Matrix
 from .ordering import hermite_normal_form, site_index
@@ -189,13 +190,10 @@ def site_counts_of(
     for name, positions, count in given:
         if supercell is None or lattice.cell is None:
             raise InputError("site_counts needs a supercell, and a model with a geometry.")
-        cell = np.array(lattice.cell)
         species = species_named(lattice, name)
         points = np.reshape(positions, (-1, 3))
-        offsets = (points @ np.linalg.inv(cell))[:, None] - np.array(lattice.positions)
-        distances = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=2)
-        sublattices = distances.argmin(axis=1)
-        for point, p, distance in zip(points, sublattices, distances.min(axis=1), strict=True):
+        found, distances = snap_to_sites(lattice, points)
+        for point, p, distance in zip(points, found[:, 3], distances, strict=True):
             if not distance < _ON_SITE or all(
                 lattice.names[n] not in lattice.species[p] for n in species
             ):
@@ -203,10 +201,7 @@ def site_counts_of(
                     f"site_counts: no site that allows {name} is at {point.round(3).tolist()}. "
                     "Give Cartesian positions in angstrom, in the frame of the fit's structure."
                 )
-        cells = np.rint(offsets[np.arange(len(points)), sublattices]).astype(np.int64)
-        sites = np.unique(
-            site_index(supercell, lattice.size, np.column_stack([cells, sublattices]))
-        )
+        sites = np.unique(site_index(supercell, lattice.size, found))
         if not len(sites) or len(sites) < len(points) or count not in range(len(sites) + 1):
             raise InputError(
                 f"site_counts: {count} {name} cannot be placed on {len(points)} positions that are "

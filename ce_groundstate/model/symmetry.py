@@ -87,13 +87,11 @@ def space_group(lattice: Lattice, tolerance: float = SYMMETRY_TOLERANCE) -> list
     operations = {Operation.identity(lattice.size): None}
     if lattice.cell is None or lattice.positions is None:
         return list(operations)
-    kinds = [*lattice.species, *((name,) for name, _ in lattice.spectators)]
+    kinds = lattice.all_species
     cell = np.array(lattice.cell)
     active = np.array(lattice.positions)
-    positions = [*lattice.positions, *(at for _, at in lattice.spectators)]
-    crystal = (lattice.cell, positions, [kinds.index(kind) for kind in kinds])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
+    crystal = (lattice.cell, lattice.all_positions, [kinds.index(kind) for kind in kinds])
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         try:
             found = spglib.get_symmetry(crystal, symprec=tolerance)  # type: ignore[arg-type]
         except Exception:  # overlapping sites; the class raised differs between versions

@@ -46,8 +46,7 @@ def file_text(item: Item, form: str) -> str:
         return text.getvalue()
     structure = to_structure(state.model, state.ordering, stand_ins=True, vectors=state.vectors)
     title = _title(item) + _legend(state, structure.site_properties.get(NAME_PROPERTY, []))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # such as that a noble gas has no electronegativity
+    with warnings.catch_warnings(action="ignore"):  # such as on a noble gas's electronegativity
         if form == "vasp":
             return _poscar(structure, title)
         writer = CifWriter(structure, significant_figures=_DECIMALS)
@@ -111,7 +110,7 @@ def _facts(item: Item) -> dict[str, Any]:
 def _title(item: Item) -> str:
     state = item.state
     claim = status(state.gap, state.proven, state.scope)
-    source = " from the fit" * (state.scope != "ranking")
+    source = "" if state.scope == "ranking" else " from the fit"
     return f"{item.name}: {fixed(state.energy, 8)} eV per active site{source}, {claim}"
 
 

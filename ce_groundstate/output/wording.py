@@ -26,7 +26,7 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     """``1 site`` or ``2 sites``."""
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(items: list[str]) -> str:

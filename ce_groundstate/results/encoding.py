@@ -21,6 +21,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..checks import reading
 from ..exceptions import InputError
 from ..model.composition import Constraint
 from ..model.lattice import Lattice, Matrix, as_matrix
@@ -30,7 +31,6 @@ from ..model.symmetry import Operation
 from ..proof.certificate import MOST_ENTRIES, Block, Certificate, Joint, Multipliers, Squares, Tree
 
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", dtype=np.uint8)
-_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 _COMPRESSION = 1  # the low bytes are noise, so trying harder gains little
 
@@ -87,15 +87,8 @@ def decoding(data: Any, name: str, version: int, source: str) -> Iterator[None]:
             f"{source} has format version {brief(data.get('version'))}, and this release reads up "
             f"to {version}. Upgrade ce-groundstate."
         )
-    try:
+    with reading(f"{source} is damaged", "Run the search again to replace it."):
         yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)[:200]
-        raise InputError(
-            f"{source} is damaged: {cause}. Run the search again to replace it."
-        ) from None
 
 
 def finite(value: float) -> float | None:

@@ -70,7 +70,7 @@ class Candidate:
         )
 
 
-class Tally:
+class Census:
     """The hulls of many fits, against which any ordering can be set."""
 
     def __init__(self, hulls: Sequence[Hull]) -> None:
@@ -157,7 +157,7 @@ class Ensemble(Result):
     @cached_property
     def states(self) -> tuple[Candidate, ...]:
         """Each ordering that is a ground state of some fit, by composition, the likeliest first."""
-        return self._tally.ground_states()
+        return self._census.ground_states()
 
     def suggest(
         self,
@@ -272,10 +272,10 @@ class Ensemble(Result):
         return self.hulls
 
     @cached_property
-    def _tally(self) -> Tally:
-        return Tally(self.hulls)
+    def _census(self) -> Census:
+        return Census(self.hulls)
 
 
-def tally_of(ensemble: Ensemble) -> Tally:
-    """An ensemble's tally, for the rest of the package. It is no part of the public interface."""
-    return ensemble._tally
+def census_of(ensemble: Ensemble) -> Census:
+    """An ensemble's census, for the rest of the package. It is no part of the public interface."""
+    return ensemble._census

@@ -63,7 +63,7 @@ def read(data: Any, source: str) -> Result:
     return (ensemble.Ensemble.from_dict if name == ensemble.FORMAT else decode)(data, source)
 
 
-def listing(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
+def readable_keys(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
     """What a state's entry repeats of its occupation, for those who read the file."""
     fractions = dict(zip(lattice.names, map(float, ordering.fractions(lattice)), strict=True))
     return {"fractions": fractions, "sites": len(ordering.occupation)}
@@ -74,7 +74,7 @@ def encode(result: Certified) -> dict[str, Any]:
     verdict, tiles, lattice = result.verdict, result.tiles, result.model.lattice
     states = [
         {
-            **listing(lattice, ordering),
+            **readable_keys(lattice, ordering),
             "energy": energy,
             **_encode_gap(gap),
             **encoding.encode_ordering(ordering),

@@ -16,7 +16,7 @@ import numpy as np
 from ..building.model import Model
 from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering
-from ..model.polytope import Cone, Point
+from ..model.polytope import Cone, Point, highest
 from ..model.question import Question
 from ..proof.certificate import Certificate
 from ..proof.check import Checked
@@ -80,15 +80,15 @@ class Geometry:
 
     def reference(self, x: np.ndarray) -> np.ndarray:
         """The end members' energy at rows of fractions, from which formation energies count."""
-        return _highest(self._reference_planes, x)
+        return highest(self._reference_planes, x)
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The energy of the best mixture of the states at rows of fractions."""
-        return _highest(self._planes, x)
+        return highest(self._planes, x)
 
     def lower_bound(self, x: np.ndarray) -> np.ndarray:
         """The certified lower bound at the conserved amounts of rows of fractions, or -inf."""
-        return _highest(self.bound_planes, x)
+        return highest(self.bound_planes, x)
 
     @cached_property
     def bound_planes(self) -> np.ndarray:
@@ -113,7 +113,7 @@ class Geometry:
         """How far an ordering is above the best mixture known, with what `max_sites` hides."""
         planes = self._uncapped_planes if self.uncapped_states else self._planes
         x = np.array(ordering.fractions(self.model.lattice), dtype=float)
-        return round(energy - float(_highest(planes, x)), 12) + 0.0
+        return round(energy - float(highest(planes, x)), 12) + 0.0
 
     def state(self, ordering: Ordering) -> State:
         """Any ordering as a state, which is not proven."""
@@ -145,7 +145,3 @@ class Geometry:
         points = [(o.fractions(lattice), self.model.energy_of(o)) for o in orderings]
         planes = self.space.hull(points).approximate_points()
         return planes if points else planes[:0]
-
-
-def _highest(planes: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return (planes[:, 0] + x @ planes[:, 1:].T).max(axis=-1, initial=-math.inf)

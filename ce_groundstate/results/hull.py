@@ -248,18 +248,8 @@ class Hull(Certified):
         """
         from ..output.plots.hull import plot_hull
 
-        unit = shown_unit(self._geometry.space, per)
-        return plot_hull(
-            self,
-            ax,
-            training=training,
-            inset=inset,
-            labels=labels,
-            unit=unit,
-            inset_per=per,
-            max_displacement=max_displacement,
-            max_strain=max_strain,
-        )
+        limits = {"max_displacement": max_displacement, "max_strain": max_strain}
+        return plot_hull(self, ax, training=training, inset=inset, labels=labels, per=per, **limits)
 
     def plot_chemical_potentials(
         self, ax: Axes | None = None, *, labels: bool = True, per: str | None = None

@@ -126,9 +126,9 @@ class State(MSONable):
 
         Species of one element, such as Ni3+ and Ni4+, count as different.
         """
-        from ..crystal.description import space_group
+        from ..crystal.description import space_group_symbol
 
-        return space_group(self.model, self.ordering)
+        return space_group_symbol(self.model, self.ordering)
 
     @property
     def pattern(self) -> str:

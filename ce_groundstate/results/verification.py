@@ -22,7 +22,7 @@ from ..proof.check import Checked, check, ewald_allowance
 from ..proof.exact import Mapper
 from ..proof.verdict import Gap, Verdict, judge
 from .ensemble import Ensemble
-from .file import listing, read, result_path
+from .file import read, readable_keys, result_path
 from .near_hull import NearHull
 from .result import Certified, Result, geometry_of, parts_of
 
@@ -67,17 +67,17 @@ def verify(result: Result | str | PathLike[str], *, time_limit: float = TIME_LIM
     """
     check_arguments(time_limit=time_limit)
     source = "The result"
-    listings: list[Any] = []
+    files: list[Any] = []
     if isinstance(result, str | PathLike):
         source = str(result_path(result))
         data = read_json(source)
         result = read(data, source)
-        listings = data["hulls"] if isinstance(result, Ensemble) else [data.get("hull", data)]
+        files = data["hulls"] if isinstance(result, Ensemble) else [data.get("hull", data)]
     if not isinstance(result, Result):
         raise InputError(f"result is a {type(result).__name__}. Give a result, or its path.")
     try:
-        for saved, part in zip(listings, parts_of(result), strict=False):
-            _compare_listing(saved["states"], part)
+        for saved, part in zip(files, parts_of(result), strict=False):
+            _compare_readable(saved["states"], part)
         for part in parts_of(result):
             _verify(part, Budget(time_limit, available_cores()), max(time_limit / TIME_LIMIT, 1))
         if isinstance(result, NearHull):
@@ -184,9 +184,9 @@ def _compare_gap(claimed: Gap, found: Gap, slack: float, what: str) -> None:
         raise ValueError(f"{what} {claim}, but the certificates leave a gap of {found.gap:.6g} eV")
 
 
-def _compare_listing(listed: list[dict[str, Any]], result: Certified) -> None:
+def _compare_readable(listed: list[dict[str, Any]], result: Certified) -> None:
     for n, (entry, ordering) in enumerate(zip(listed, result.state_orderings, strict=True), 1):
-        for key, value in listing(result.model.lattice, ordering).items():
+        for key, value in readable_keys(result.model.lattice, ordering).items():
             if entry.get(key) != value:
                 raise ValueError(f"the {key} of state {n} are not those of its occupation")
 

@@ -26,7 +26,7 @@ import numpy as np
 from ..budget import Budget
 from ..building.model import Model
 from ..model.composition import CompositionSpace
-from ..model.correlations import ModelStack
+from ..model.correlations import ModelStack, displaces
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from ..model.polytope import Point
@@ -88,15 +88,13 @@ class Pool:
                 self._add(ordering)
 
     def _add(self, ordering: Ordering) -> None:
-        """Of two orderings that tie, the one in the smaller cell is kept, or else the first."""
         self._seen.add(ordering)
         x = ordering.fractions(self._fits.lattice)
         energies = self._fits.energies(ordering)
         lowest = self._energies.setdefault(x, energies)
         best = self._orderings.setdefault(x, [ordering] * len(energies))
-        smaller = np.array([len(ordering.occupation) < len(old.occupation) for old in best])
-        margins = np.where(smaller, self._fits.noise, -self._fits.noise)
-        for n in np.flatnonzero(energies < lowest + margins):
+        more_sites = len(ordering.occupation) - np.array([len(old.occupation) for old in best])
+        for n in np.flatnonzero(displaces(energies - lowest, more_sites, self._fits.noise)):
             lowest[n] = energies[n]
             best[n] = ordering
 

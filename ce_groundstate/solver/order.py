@@ -9,14 +9,15 @@ from os import PathLike, fsdecode
 from typing import Any
 
 import numpy as np
-from pymatgen.core import IStructure, Structure
+from pymatgen.core import Structure
 
 from ..adapters.load import load
 from ..adapters.structures.cif import NOTES
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
-from ..checks import MOST_ORDERINGS, check_arguments
+from ..checks import MOST_ORDERINGS, at, check_arguments
 from ..crystal.host import read_host
+from ..crystal.structures import checked_structure
 from ..disorder.charges import with_charges
 from ..disorder.counts import Rounding
 from ..disorder.problem import Problem, coulomb_problem, fit_problem
@@ -103,10 +104,9 @@ def order(
     fit = None if model is None else load(model)
     source = ""
     if isinstance(structure, str | PathLike):
-        source = f"{fsdecode(structure)}: "
-        structure = load_structure(structure)
-    try:
-        check_structure(structure)
+        source, structure = fsdecode(structure), load_structure(structure)
+    with at(source):
+        checked_structure(structure)
         if not any(map(is_mixed, structure)):
             raise InputError(
                 "No site is shared or partly occupied, so there is nothing to order. Give some "
@@ -129,19 +129,6 @@ def order(
             problem = fit_problem(fit, structure, groups, read_host(fit, structure), to_save=True)
             min_distance = min_distance or 0
         return rank(problem, supercell, count, min_distance, options, notes, fit is None)
-    except InputError as error:
-        raise InputError(f"{source}{error}", parameter=error.parameter) from None
-
-
-def check_structure(structure: object) -> None:
-    """Raise `InputError` unless this is a pymatgen structure with sites."""
-    if not isinstance(structure, IStructure):
-        raise InputError(
-            f"The structure is of type {type(structure).__name__}. Give a pymatgen Structure, "
-            "which can hold partial occupancies, or the path of a CIF."
-        )
-    if not len(structure):
-        raise InputError("The structure has no sites. Check its source.")
 
 
 def rank(

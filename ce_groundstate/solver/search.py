@@ -112,7 +112,7 @@ class Search:
     def ranking(self, wanted: Callable[[Ordering], bool]) -> dict[str, Any] | None:
         """The fields of a `Ranking`, which ends before the first ordering that is not `wanted`.
 
-        If that is the lowest of all, there are none.
+        None is returned if no ordering was found, or if the lowest is not wanted.
         """
         best = BestOrderings(self.model, self.question) if self.question.supercell else None
         with self._running():

@@ -15,7 +15,7 @@ from ..adapters.parsing.text import read_json
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
 from ..checks import at
-from ..crystal.atoms import kind_of, possible_names
+from ..crystal.atoms import atom_kind, possible_names
 from ..crystal.magnetism import neutral_choice
 from ..crystal.mapping import OpenSite, map_structure, read_occupation, species_by_moments
 from ..exceptions import InputError
@@ -95,7 +95,7 @@ def _without_mean_valences(model: Model, structure: Any) -> Any:
         return structure
     plain = Structure.from_sites(structure.sites)
     for species in structure.composition:
-        kind = kind_of(species, None)
+        kind = atom_kind(species, None)
         mean = kind.charge is not None and (kind.charge == 0 or kind.charge % 1)
         if mean and hasattr(species, "element") and not possible_names(model.lattice, kind):
             plain.replace_species({species: species.element})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -20,6 +20,7 @@ from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
 from ..model.basis import by_variable
 from ..model.composition import CompositionSpace, Constraint, integer_tallies, kinds
+from ..model.correlations import rounding_noise
 from ..model.equivalence import cell_permutations
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix, as_matrix
@@ -27,7 +28,6 @@ from ..model.ordering import Ordering, cell_count
 from .fold import fold
 
 SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
-_SAME_ENERGY = 1e-14  # relative; rounding alone must not displace the ordering found first
 
 _MOST_CELLS = 400  # a corner that needs more most likely comes from a rounded decimal
 
@@ -38,6 +38,7 @@ class Findings:
 
     best: dict[tuple[int, ...], tuple[float, Ordering]] = field(default_factory=dict)
     complete: bool = False
+    noise: float = 0.0  # rounding alone must not displace the ordering found first
 
     def record(
         self, lattice: Lattice, supercell: Matrix, energies: np.ndarray, configurations: np.ndarray
@@ -48,7 +49,7 @@ class Findings:
         per_site = (energies / configurations.shape[1]).tolist()
         for n, (key, energy) in enumerate(zip(map(tuple, counts.tolist()), per_site, strict=True)):
             known = self.best.get(key)
-            if known is None or energy < known[0] - _SAME_ENERGY * abs(energy):
+            if known is None or energy < known[0] - self.noise:
                 self.best[key] = energy, Ordering(supercell, configurations[n])
 
 
@@ -124,7 +125,7 @@ def solve_cells(
     In the second case, only orderings whose E - mu.x is below `ceiling` need be found.
     """
     lattice = model.lattice
-    findings = Findings()
+    findings = Findings(noise=rounding_noise([model], tolerance=0))
     with suppress(OutOfTime):
         for supercell in map(as_matrix, supercells):
             budget.check()
@@ -139,7 +140,7 @@ def solve_cells(
                     _, found = scan.lowest(goal.weights, 1, limit, budget)
                 energies = polynomial(found)
             elif engine == "maxsat":
-                found = _maxsat_by_composition(lattice, supercell, polynomial, budget)
+                found = np.array(list(maxsat_by_composition(lattice, polynomial, budget)))
                 energies = polynomial(found)
             elif polynomial.bits <= table.MOST_BITS:
                 groups = _composition_groups(lattice, cell_count(supercell))
@@ -153,12 +154,16 @@ def solve_cells(
     return findings
 
 
-def _maxsat_by_composition(
-    lattice: Lattice, supercell: Matrix, polynomial: Polynomial, budget: Budget
-) -> np.ndarray:
-    names = per_site(lattice, np.arange(len(lattice.names)), supercell)
-    every = possible_counts(lattice, cell_count(supercell))
-    return np.array([maxsat_minimum(polynomial, names, np.array(c), budget) for c in every])
+def maxsat_by_composition(
+    lattice: Lattice, polynomial: Polynomial, budget: Budget, constraints: Sequence[Constraint] = ()
+) -> Iterator[np.ndarray]:
+    """The lowest configuration of a folded Hamiltonian at each composition that is allowed."""
+    cells = polynomial.size // lattice.size
+    names = np.tile(lattice.name_index, (cells, 1))
+    for counts in possible_counts(lattice, cells):
+        x = tuple(Fraction(count, polynomial.size) for count in counts)
+        if all(constraint.holds(x) for constraint in constraints):
+            yield maxsat_minimum(polynomial, names, np.array(counts), budget)
 
 
 def explore_cells(
@@ -173,7 +178,7 @@ def explore_cells(
 ) -> Findings:
     """Tabu search in each supercell at each row of chemical potentials, `sweeps` moves a site."""
     lattice = model.lattice
-    findings = Findings()
+    findings = Findings(noise=rounding_noise([model], tolerance=0))
     generator = np.random.default_rng(seed)
     slopes = by_variable(lattice, -potentials[:, lattice.name_index])[1]
     with suppress(OutOfTime):

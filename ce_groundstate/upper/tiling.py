@@ -1,8 +1,8 @@
 """Ground states from tiles.
 
-When a lower bound is tight, every window of a ground state is a block configuration of zero
-excess: a *tile*. A SAT solver fills an open patch with tiles. If it cannot, the bound is loose.
-If it can, we ask for periods, one at a time, which finds large cells directly.
+When a lower bound is tight, every *view* that a block has of a ground state is a configuration of
+zero excess: a *tile*. A SAT solver fills an open patch with tiles. If it cannot, the bound is
+loose. If it can, we ask for periods, one at a time, which finds large cells directly.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ..model.ordering import Ordering, Tiles, cell_count, hermite_normal_form, s
 _CLAUSES_PER_SECOND = 400_000  # about how fast Python hands them to the solver
 _MOST_CLAUSES = 2_000_000  # bounds the solver's memory
 _MOST_POSITIONS = (300, 200, 130)  # of the block in the patch, by dimension
-_LEAST_WIDTH = 3  # positions along each axis, so that some window is overlapped on all sides
+_LEAST_WIDTH = 3  # positions along each axis, so that some view is overlapped on all sides
 _CELLS_PER_POSITION = 30  # in the box from which the nearest are taken, so that they form a ball
 _PERIODS_PER_POSITION = 8  # cells tried as periods: in 3D, a ball twice as wide as the patch
 _RADIUS_GROWTH = 1.3  # about doubles the box in 3D
@@ -80,7 +80,7 @@ def tile(
 
 
 class _Patch:
-    """Overlapping windows about the origin. Variable first[n] + s puts species s on site n."""
+    """Overlapping views about the origin. Variable first[n] + s puts species s on site n."""
 
     def __init__(
         self, model: Hamiltonian, solver: Glucose4, shapes: np.ndarray, positions: int
@@ -100,9 +100,9 @@ class _Patch:
         # Each orientation is moved to the origin, so that they all overlap.
         middles = cartesian(geometry, shapes).mean(axis=1) @ np.linalg.inv(self.cell)
         shifts = cells[:positions, None] - np.rint(middles).astype(int) * model.axes
-        windows = np.pad(shifts, ((0, 0), (0, 0), (0, 1)))[:, :, None] + shapes
-        self.sites, where = np.unique(windows.reshape(-1, 4), axis=0, return_inverse=True)
-        self.windows = where.reshape(-1, shapes.shape[1])
+        views = np.pad(shifts, ((0, 0), (0, 0), (0, 1)))[:, :, None] + shapes
+        self.sites, where = np.unique(views.reshape(-1, 4), axis=0, return_inverse=True)
+        self.views = where.reshape(-1, shapes.shape[1])
         self.radices = geometry.radices[self.sites[:, 3]]
         self.first = np.cumsum(self.radices) - self.radices + 1
         self.top = int(self.radices.sum())
@@ -110,23 +110,23 @@ class _Patch:
         self.stop_at = math.inf
 
     def require(self, tiles: np.ndarray, budget: Budget) -> None:
-        """Say that each site has one species and each window is one of the tiles."""
+        """Say that each site has one species and each view is one of the tiles."""
         add = self.solver.add_clause
         for first, radix in zip(self.first.tolist(), self.radices.tolist(), strict=True):
             add(range(first, first + radix))
             self.solver.append_formula(
                 [[-first - a, -first - b] for a in range(radix) for b in range(a)]
             )
-        for window in self.windows:
+        for view in self.views:
             budget.check()
             names = self.top + 1 + np.arange(len(tiles))
             self.top += len(tiles)
-            literals = (self.first[window] + tiles).ravel()
+            literals = (self.first[view] + tiles).ravel()
             self.solver.append_formula(
-                np.column_stack([np.repeat(-names, len(window)), literals]).tolist()
+                np.column_stack([np.repeat(-names, len(view)), literals]).tolist()
             )
             # A species needs a tile that has it there, which also says that some tile is used.
-            for site, column in zip(window.tolist(), tiles.T, strict=True):
+            for site, column in zip(view.tolist(), tiles.T, strict=True):
                 for s in range(self.radices[site]):
                     add([-int(self.first[site]) - s, *names[column == s].tolist()])
 
@@ -205,7 +205,7 @@ class _Patch:
         supercell = hermite_normal_form(np.vstack([periods, unused]))
         if cell_count(supercell) * size > _MOST_SITES:
             return None
-        # Sites near the middle are written last, as they lie in the most windows.
+        # Sites near the middle are written last, as they lie in the most views.
         inward = np.argsort(-np.linalg.norm(cartesian(self.model.geometry, self.sites), axis=1))
         occupation = np.zeros(cell_count(supercell) * size, dtype=int)
         occupation[site_index(supercell, size, self.sites[inward])] = self._species()[inward]

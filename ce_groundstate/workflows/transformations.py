@@ -26,7 +26,7 @@ from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import HostSites, model_names, read_host, shares_by_name
 from ..crystal.mapping import to_ordering
 from ..crystal.species import EXACT, name_of, symbol_of
-from ..crystal.structures import NAME_PROPERTY
+from ..crystal.structures import NAME_PROPERTY, checked_structure
 from ..disorder.charges import with_charges
 from ..disorder.counts import as_fractions
 from ..disorder.problem import Problem, SiteSet, coulomb_problem, fit_problem
@@ -42,7 +42,7 @@ from ..results.encoding import decoding, finite
 from ..results.state import State
 from ..solver.api import find_ground_state
 from ..solver.options import TIME_LIMIT, Options
-from ..solver.order import SYMPREC, check_structure, rank
+from ..solver.order import SYMPREC, rank
 from ..upper.supercells import hermite_forms
 
 FORMAT = "ce-groundstate-transformation"
@@ -153,7 +153,7 @@ class GroundStateTransformation(SavedTransformation):
         check_arguments(
             return_ranked_list=1 if return_ranked_list is True else return_ranked_list or 0
         )
-        check_structure(structure)
+        checked_structure(structure)
         count = int(return_ranked_list) or 1
         exact, groups, shares = self._rounded(structure)
         # Not strictly, as it may give only a composition.
@@ -385,7 +385,7 @@ class CoulombOrderTransformation(SavedTransformation):
             Each dict has ``structure``, its ``energy`` in eV, ``energy_above_minimum`` in eV per
             atom, ``proven``, and ``gap`` in eV per active site.
         """
-        check_structure(structure)
+        checked_structure(structure)
         if self.algo not in (_RANDOM, *_LOWEST):
             raise InputError(
                 f"algo is {self.algo!r}. Give 0 for the lowest, or -1 for random ones."

@@ -9,7 +9,7 @@ import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.cell.cuts import violated_cuts
 from ce_groundstate.lower.cell.order import stiffest_first
-from ce_groundstate.lower.cell.relaxation import Relaxation
+from ce_groundstate.lower.cell.relaxation import CellRelaxation
 from ce_groundstate.lower.cell.spectrum import Spectrum
 from ce_groundstate.model import request
 from ce_groundstate.model.lattice import Lattice
@@ -35,7 +35,7 @@ def relaxed(model, supercell, constraints=(), rounds=6, rounds_with_cuts=0):
     rules = request.constraints_of(model, constraints, False)
     question = Question(rules, (0.0,) * len(model.lattice.names), supercell)
     tallies = question.tallies(model.lattice, supercell)
-    relaxation = Relaxation(energy, equations_among(tallies))
+    relaxation = CellRelaxation(energy, equations_among(tallies))
     for n in range(rounds + rounds_with_cuts):
         relaxation.improve(UNLIMITED, cuts=n >= rounds)
     multipliers = relaxation.multipliers()

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from ce_groundstate import Model
 from ce_groundstate.budget import UNLIMITED
-from ce_groundstate.lower.blocks.level_method import Relaxation
+from ce_groundstate.lower.blocks.level_method import BlockRelaxation
 from ce_groundstate.lower.blocks.sizes import RelaxationStart
 from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.shapes import shapes
@@ -25,7 +25,7 @@ def row(length):
 def best_bound(model, sites, level, rounds_of_clusters=0):
     names = len(model.lattice.names)
     goal = Goal(np.zeros(names), np.zeros((0, names)), level, (), 1e-8)
-    relaxation = Relaxation(model, goal, RelaxationStart(sites, 1.5))
+    relaxation = BlockRelaxation(model, goal, RelaxationStart(sites, 1.5))
     for left in range(rounds_of_clusters, -1, -1):
         for _ in range(300):
             if (status := relaxation.step(UNLIMITED, 0.0)) in ("reached", "stalled"):

@@ -16,10 +16,11 @@ import numpy as np
 
 from ...building import limits
 from ...building.model import Model
-from ...building.orbits import Orbits, locate
+from ...building.orbits import Orbits
 from ...building.prototypes import Prototype, expand_orbits, make_lattice
 from ...checks import quote
 from ...exceptions import InputError
+from ...model.geometry import snap_to_sites
 from ...model.lattice import VACANCY, Lattice, Site
 from ..format import WithEcis
 from ..parsing.text import Line, find_file, read_lines, read_text
@@ -165,7 +166,7 @@ def _prototype(cluster: _Cluster, eci: float, lattice: Lattice, axes: np.ndarray
 def _site_at(lattice: Lattice, point: np.ndarray, line: Line) -> Site:
     if np.abs(point).max() > 1e6:
         raise line.error("the point is impossibly far from the origin. Correct the line.")
-    site, distance = locate(lattice, point)
+    site, distance = snap_to_sites(lattice, point)
     if distance > _SITE_TOLERANCE:
         raise line.error(
             f"the point is {distance:.2f} A from the nearest site that allows several species. "

@@ -265,7 +265,7 @@ def _model(settings: Settings, given: Ecis, source: str) -> Model:
         real = [n for n, site in enumerate(names) if site != [VACANCY]]
         positions = prim.get_scaled_positions(wrap=False)
         lattice = make_lattice(prim.cell[:], positions[real], [names[n] for n in real], source)
-        tables = list(limits.limited(_tables(own, ecis, symbols), source))
+        tables = list(limits.within_limits(_tables(own, ecis, symbols), source))
         _compare_with_clease(own, ecis, symbols, tables)
         model = Model.from_tables(lattice, tables)
     if settings.constrained:

@@ -23,7 +23,7 @@ import numpy as np
 from ...building import limits
 from ...building.model import Model
 from ...building.prototypes import make_lattice
-from ...checks import at, integer, names, number, numbers, quote, sequence
+from ...checks import at, integer, names, number, numbers, quote, reading, sequence
 from ...exceptions import InputError
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Site
@@ -84,25 +84,10 @@ def _refuse_other_archive(members: Collection[str]) -> None:
 def read_fit(path: str | PathLike[str]) -> IcetFit:
     """Read and check a ``.ce`` file. Nothing is unpacked to disk and no code is run."""
     source, data = str(path), read_bytes(path)
-    with at(source):
-        try:
-            return _fit(data, source)
-        except InputError:
-            raise
-        except (
-            tarfile.TarError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            OverflowError,
-            RecursionError,
-        ) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"this is not a whole icet cluster expansion ({cause}). "
-                "Save it again with ClusterExpansion.write."
-            ) from None
+    complaint = "this is not a whole icet cluster expansion"
+    remedy = "Save it again with ClusterExpansion.write."
+    with at(source), reading(complaint, remedy, tarfile.TarError):
+        return _fit(data, source)
 
 
 def _members(data: bytes, source: str) -> dict[str, bytes]:
@@ -219,8 +204,7 @@ def _cluster_space(fit: IcetFit, source: str) -> ClusterSpace:
             'Install it with: pip install "ce-groundstate[icet]"'
         ) from None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             space = ClusterSpace(
                 fit.atoms, fit.cutoffs, fit.symbols, fit.symprec, fit.position_tolerance
             )

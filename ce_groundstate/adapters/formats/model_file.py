@@ -19,7 +19,7 @@ from ...building.model import Model
 from ...building.orbits import (
     ClusterSum,
     Orbits,
-    check_cluster,
+    check_cluster_sites,
     check_sites_apart,
     shell_cluster_size,
 )
@@ -227,7 +227,7 @@ def _terms(entries: object, lattice: Lattice, source: str) -> dict[Monomial, flo
                 )
             if (sites := tuple(factor[:4] for factor in monomial)) not in checked:
                 checked.add(sites)
-                check_cluster(lattice, sites, place)
+                check_cluster_sites(lattice, sites, place)
             terms[monomial] = number(entry[1], "the coefficient")
     return terms
 
@@ -279,7 +279,7 @@ def _add_cluster(
         if not sites:
             raise InputError('the cluster has no sites. Give a constant energy as "constant".')
         total.check_species(species, len(sites))
-        check_cluster(lattice, sites, place)
+        check_cluster_sites(lattice, sites, place)
         orbit = orbits.images(sites) if symmetry else [sites]
 
     if species is not None:

@@ -23,7 +23,7 @@ from ...building import limits
 from ...building.model import Model
 from ...building.prototypes import make_lattice
 from ...checks import quote
-from ...crystal.species import names_of, with_species
+from ...crystal.species import may_be_vacant, names_of, with_species
 from ...exceptions import InputError
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
@@ -45,9 +45,6 @@ _CONSTANT = re.compile(r"constant(?:\s*=\s*|\s+)(\S+)", re.IGNORECASE)
 _HEADING = re.compile(r"cluster(?:\s*\d+)?:?", re.IGNORECASE)
 _COUPLING = re.compile(r"j\s*=\s*(\S+)", re.IGNORECASE)
 _LETTERS = [*ascii_uppercase, *(f"A{letter}" for letter in ascii_uppercase)]
-
-_FULL = 1e-3
-"""Occupancies that fall short of 1 by less than this are rounded, and leave no vacancy."""
 
 
 @dataclass(frozen=True)
@@ -271,5 +268,4 @@ def _site_names(site: PeriodicSite, named: Mapping[AnySpecies, str]) -> tuple[st
     """The species of a site in their own order, but a vacancy first, as the reference t = 0."""
     names = [named[kind] for kind in site.species]
     atoms = tuple(name for name in names if name != VACANCY)
-    vacant = VACANCY in names or site.species.num_atoms < 1 - _FULL
-    return (VACANCY, *atoms) if vacant else atoms
+    return (VACANCY, *atoms) if may_be_vacant(site) else atoms

@@ -19,12 +19,13 @@ import numpy as np
 
 from ...building import limits
 from ...building.model import Model
-from ...building.orbits import check_sites_apart, locate
+from ...building.orbits import check_sites_apart
 from ...building.prototypes import make_lattice
-from ...checks import at, number, numbers, quote
+from ...checks import at, number, numbers, quote, reading
 from ...crystal.species import names_of, with_species
 from ...exceptions import InputError
 from ...model.basis import anchor
+from ...model.geometry import snap_to_sites
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY, Lattice, Site
 from ..format import UnknownFile, WithEcis
@@ -78,16 +79,9 @@ def load_smol(path: Path) -> WithEcis:
 
 @contextmanager
 def _reading(source: str) -> Iterator[None]:
-    with at(source):
-        try:
-            yield
-        except InputError:
-            raise
-        except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(
-                f"this is not a whole smol cluster expansion ({cause}). Save it again from smol."
-            ) from None
+    complaint = "this is not a whole smol cluster expansion"
+    with at(source), reading(complaint, "Save it again from smol."):
+        yield
 
 
 def _expansion(data: dict[str, Any]) -> dict[str, Any]:
@@ -220,7 +214,7 @@ def _clusters(
     limits.check_cluster(points @ cell, source)
     operations = np.array([np.eye(4), *(op["matrix"] for op in orbit["structure_symops"])], float)
     moved = points @ operations[:, :3, :3].transpose(0, 2, 1) + operations[:, None, :3, 3]
-    images, distances = locate(lattice, moved @ cell)
+    images, distances = snap_to_sites(lattice, moved @ cell)
     if not distances.max() <= _SITE_TOLERANCE:
         raise InputError(
             f"a cluster has a point {distances.max():.3g} A from the nearest active site. "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,12 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...checks import quote
+from ...crystal.cell_matching import common_supercell
 from ...crystal.species import pymatgen_species
 from ...crystal.structures import NAME_PROPERTY, occupied_sites, require_geometry
 from ...exceptions import InputError
 from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import VACANCY, Lattice, Matrix
-from ...model.ordering import Ordering, cell_count, hermite_normal_form
+from ...model.lattice import VACANCY, Lattice
+from ...model.ordering import Ordering, hermite_normal_form
 from ...model.symmetry import shorten
 from ..parsing.text import Line, PathLike, is_number, read_lines
 
@@ -135,17 +135,9 @@ def _site(line: Line) -> tuple[list[float], tuple[str, ...]]:
 
 
 def read_str_out(path: PathLike) -> Structure:
-    """Read one ordered structure in ATAT's str.out format.
+    """Read the one ordered structure of a str.out or a str_relax.out.
 
-    Parameters
-    ----------
-    path
-        A str.out or str_relax.out.
-
-    Returns
-    -------
-    Structure
-        Vacancies are left out. ``Ti_sv`` becomes Ti, and keeps its label as a site property.
+    Vacancies are left out. ``Ti_sv`` becomes Ti, and keeps its label as a site property.
     """
     structures = read_str_outs(path)
     if len(structures) > 1:
@@ -195,18 +187,12 @@ def format_str_out(model: Hamiltonian, ordering: Ordering) -> str:
     ATAT neither rotates nor rescales what it imports, so the orientation, the origin and the
     labels are the model's own. Vacancies are listed, and the cell is a supercell of the cell that
     the fit was written in.
-
-    Parameters
-    ----------
-    model
-        A model with a geometry.
-    ordering
-        The occupation.
     """
     require_geometry(model)
     lattice = model.lattice
     cell = np.array(lattice.cell)
-    ordering = ordering.on(_common_supercell(ordering.supercell, lattice.source_cell))
+    periods = common_supercell(np.array(ordering.supercell), np.array(lattice.source_cell))
+    ordering = ordering.on(hermite_normal_form(periods))
     names, points = occupied_sites(lattice, ordering)
 
     vectors = shorten(np.array(ordering.supercell), cell) @ cell
@@ -220,11 +206,3 @@ def format_str_out(model: Hamiltonian, ordering: Ordering) -> str:
     labels = [lattice.vacancy_label if label == VACANCY else label for label in labels]
     atoms = [f"{row} {label}" for row, label in zip(rows[6:], labels, strict=True)]
     return "\n".join(rows[:6] + atoms) + "\n"
-
-
-def _common_supercell(first: Matrix, second: Matrix) -> Matrix:
-    """The intersection of two lattices, which is the dual of the sum of their duals."""
-    bases = [hermite_normal_form(first), hermite_normal_form(second)]
-    scale = math.lcm(*map(cell_count, bases))
-    duals = np.vstack([np.rint(scale * np.linalg.inv(basis).T) for basis in bases])
-    return hermite_normal_form(np.rint(scale * np.linalg.inv(hermite_normal_form(duals)).T))

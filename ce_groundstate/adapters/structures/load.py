@@ -1,4 +1,4 @@
-"""Structure files, decoded by us and then parsed by pymatgen or ASE."""
+"""Structure files. pymatgen parses a CIF and ASE extended XYZ, and the others are parsed here."""
 
 from __future__ import annotations
 
@@ -52,8 +52,7 @@ def load_structure(path: PathLike) -> Structure:
     path = Path(os.path.expanduser(path))
     text = _plain(read_text(path, strict=False))
     kind, parse = _format(path, text)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
             structure = parse(path, text)
         except InputError:

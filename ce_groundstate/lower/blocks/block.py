@@ -117,7 +117,7 @@ class WorkingBlock:
         codes = self.codes[: len(self.sites)]
         return (codes[self.permutations] @ configurations.T.astype(np.int64)).min(axis=0)
 
-    def windows(self, ordering: Ordering) -> np.ndarray:
+    def views(self, ordering: Ordering) -> np.ndarray:
         """What the block sees of an ordering, in every position and orientation."""
         turned = images(self.sites, self.operations)
         return ordering.translates(turned).reshape(-1, len(self.sites)).astype(np.int8)

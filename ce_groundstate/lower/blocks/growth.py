@@ -26,7 +26,7 @@ from ..method import Goal, Method, Stalled, Stretch
 from ..orbits import images
 from ..shapes import shapes
 from .block import TooLarge
-from .level_method import Relaxation
+from .level_method import BlockRelaxation
 from .sizes import BLOCK_SIZES, BlockSize, BlockStart, RelaxationStart
 
 # How closely a relaxation is solved, as a share of its shortfall.
@@ -93,7 +93,7 @@ class Growth(Stretch[BlockStart]):
         self._scores = scores
         self._bound = goal.bound
         self._shortfalls: dict[int, float] = {}
-        self._best: Relaxation | None = None  # `start.best`, once it is set up in this stretch
+        self._best: BlockRelaxation | None = None  # `start.best`, once it is set up in this stretch
         self._certified_at = time.monotonic()
 
     def run(self, seconds: float) -> Iterator[Certificate | Stalled]:
@@ -133,7 +133,7 @@ class Growth(Stretch[BlockStart]):
         cold = RelaxationStart(shapes(self.model)[shape].sites, self._size.spectral)
         self._score(shape, math.inf)  # which stands if the block proves unworkable
         with suppress(*_UNWORKABLE):
-            relaxation = Relaxation(self.model, self.goal, cold, seed=shape)
+            relaxation = BlockRelaxation(self.model, self.goal, cold, seed=shape)
             yield from self._solve(relaxation, _TO_COMPARE, to_beat=self.start.estimate)
             self._score(shape, max(self.goal.level - relaxation.estimate, 0.0))
             if relaxation.estimate > self.start.estimate or self._met:
@@ -149,7 +149,7 @@ class Growth(Stretch[BlockStart]):
                 ratio = own / best if own < _WORST_RATIO * best else _WORST_RATIO
                 self.experience[n] = math.log(ratio)
 
-    def _keep(self, relaxation: Relaxation, stalled_rounds: int) -> None:
+    def _keep(self, relaxation: BlockRelaxation, stalled_rounds: int) -> None:
         self._best = relaxation
         self.start = replace(
             self.start,
@@ -167,7 +167,7 @@ class Growth(Stretch[BlockStart]):
             return
         if self._best is None:
             shortfall = self.goal.level - self._bound
-            self._best = Relaxation(self.model, self.goal, start.best, shortfall=shortfall)
+            self._best = BlockRelaxation(self.model, self.goal, start.best, shortfall=shortfall)
             yield from self._solve(self._best, _TO_COMPARE)
             self._keep(self._best, start.stalled_rounds)
             just_inherited = start.estimate == -math.inf
@@ -194,7 +194,9 @@ class Growth(Stretch[BlockStart]):
         if time.monotonic() - self._certified_at > interval:
             yield from self._certify(best)
 
-    def _finish_size(self, best: Relaxation, saturated: bool) -> Iterator[Certificate | Stalled]:
+    def _finish_size(
+        self, best: BlockRelaxation, saturated: bool
+    ) -> Iterator[Certificate | Stalled]:
         """Certify the best block of this size, and offer its tiles if the bound may be tight."""
         level = self.goal.level
         share = _UNMOVED_IF_SATURATED if saturated else _UNMOVED
@@ -216,7 +218,7 @@ class Growth(Stretch[BlockStart]):
         self._go_to_next_size()
 
     def _solve(
-        self, relaxation: Relaxation, precision: float, to_beat: float = -math.inf
+        self, relaxation: BlockRelaxation, precision: float, to_beat: float = -math.inf
     ) -> Iterator[Certificate]:
         """Step until the goal is met, the bound stalls, or it cannot reach `to_beat`."""
         if self._met:
@@ -232,7 +234,7 @@ class Growth(Stretch[BlockStart]):
                 return
 
     def _certify(
-        self, relaxation: Relaxation, share: float = _WORTH_CERTIFYING
+        self, relaxation: BlockRelaxation, share: float = _WORTH_CERTIFYING
     ) -> Iterator[Certificate]:
         """Certify a stalled relaxation, if that would leave under this share of the shortfall."""
         level = self.goal.level
@@ -302,7 +304,7 @@ class BlockMethod(Method[BlockStart]):
     def warm_up(self, chain: Hamiltonian) -> None:
         sites = np.array([(n, 0, 0, 0) for n in range(4)])
         goal = Goal(np.zeros(2), np.zeros((0, 2)), 0.0, (), 0.0)
-        relaxation = Relaxation(chain, goal, RelaxationStart(sites, 1.0))
+        relaxation = BlockRelaxation(chain, goal, RelaxationStart(sites, 1.0))
         relaxation.step(UNLIMITED, 1.0)
         certificate = relaxation.certify(UNLIMITED)
         check(chain, certificate)

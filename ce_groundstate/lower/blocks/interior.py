@@ -36,7 +36,7 @@ _BOUNDARY = 0.95  # the share of the way to the boundary that one step may go
 
 
 @dataclass
-class Program:
+class MasterProblem:
     """The data above, bar the cuts.
 
     Attributes
@@ -69,7 +69,7 @@ class Program:
 
 
 @dataclass
-class Iterate:
+class PrimalDual:
     """A point (x, s, p, X, y) inside the cones, not always feasible."""
 
     x: np.ndarray
@@ -85,10 +85,10 @@ class Iterate:
 
 
 def centre(
-    program: Program,
+    program: MasterProblem,
     cuts: np.ndarray,
     offsets: np.ndarray,
-    point: Iterate,
+    point: PrimalDual,
     gap: float,
     stiffness: float,
     budget: Budget,
@@ -128,10 +128,10 @@ class _Newton:
 
     def __init__(
         self,
-        program: Program,
+        program: MasterProblem,
         cuts: np.ndarray,
         offsets: np.ndarray,
-        point: Iterate,
+        point: PrimalDual,
         proximal: np.ndarray,
         start: np.ndarray,
     ) -> None:
@@ -158,7 +158,9 @@ class _Newton:
                 schur += half @ half.T
             self.schur = _factor(schur)
 
-    def direction(self, target: float, guess: Iterate | None = None, trust: float = 0.0) -> Iterate:
+    def direction(
+        self, target: float, guess: PrimalDual | None = None, trust: float = 0.0
+    ) -> PrimalDual:
         """The step to products of `target`, with the second-order terms of an earlier guess."""
         program, point = self.program, self.point
         products = target - (trust * guess.slacks * guess.probabilities if guess else 0.0)
@@ -183,9 +185,9 @@ class _Newton:
             gram = [centred - x - _symmetric(x @ dz @ inverse) for centred, x, dz, inverse in parts]
         ds = self.cuts @ dx + self.primal
         dp = wanted - point.probabilities - self.ratio * ds
-        return Iterate(dx, ds, dp, gram, dy)
+        return PrimalDual(dx, ds, dp, gram, dy)
 
-    def length(self, step: Iterate) -> float:
+    def length(self, step: PrimalDual) -> float:
         """How much of a step stays inside the cones, at most 1."""
         point = self.point
         rates = [

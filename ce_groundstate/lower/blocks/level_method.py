@@ -9,7 +9,7 @@ and Nesterov (Math. Program. 69, 111, 1995), each step here moves the weights on
 a point that clears the cuts. The upper bound is the level to reach. Tabu search supplies new
 cuts, and the exact minimiser is called only for a certificate.
 
-Inside the master problem, energies are per cell and in multiples of `Relaxation.unit`.
+Inside the master problem, energies are per cell and in multiples of `BlockRelaxation.unit`.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ _TILE_SCAN_SECONDS = 0.5  # the most that listing every tile may take
 Status = Literal["reached", "rising", "settled", "stalled"]
 
 
-class Relaxation:
+class BlockRelaxation:
     """The search for the best weights of some blocks towards one goal.
 
     Parameters
@@ -117,7 +117,9 @@ class Relaxation:
         self._place_clusters()
 
         self.potentials, self.unit = _potentials_and_unit(model, goal)
-        self.point = interior.Iterate(self._set_up_split(start.weights), np.zeros(0), np.zeros(0))
+        self.point = interior.PrimalDual(
+            self._set_up_split(start.weights), np.zeros(0), np.zeros(0)
+        )
         self.pools = Pools(self.blocks, self._first_pools(), self.split)
         gap = max(shortfall / self._per_site(1.0), _LEAST_FIRST_GAP)
         self._gap = min(gap, _WARM_GAP if len(start.pool) else _COLD_GAP)
@@ -182,7 +184,7 @@ class Relaxation:
         """What each block sees of the known states, since those cuts are tight at the level."""
         pools = []
         for block in self.blocks:
-            parts = [block.windows(state) for state in self.goal.states]
+            parts = [block.views(state) for state in self.goal.states]
             parts.append(block.polynomial.random(_RANDOM_CUTS, self._generator))
             if block is self.blocks[0]:
                 parts.insert(0, self._start.pool.reshape(-1, len(block.sites)))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .block import WorkingBlock
-from .interior import Iterate
+from .interior import PrimalDual
 from .split import Split
 
 
@@ -56,7 +56,9 @@ class Pools:
         is_new = ~np.isin(names, block.canonical(self.configurations[n]))
         return configurations[np.sort(first[is_new])]
 
-    def update(self, found: Sequence[np.ndarray], point: Iterate, target: float, most: int) -> None:
+    def update(
+        self, found: Sequence[np.ndarray], point: PrimalDual, target: float, most: int
+    ) -> None:
         """Keep each pool's `most` tightest rows, and add new ones.
 
         A new row's slack times its multiplier is `target`, as on the central path.

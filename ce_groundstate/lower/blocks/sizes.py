@@ -103,7 +103,7 @@ BLOCK_SIZES = (
 
 @dataclass(frozen=True, eq=False)
 class RelaxationStart:
-    """A block and what was learnt on it, from which a `Relaxation` for a similar goal can start.
+    """A block and what was learnt on it, from which a similar goal's relaxation can start.
 
     Attributes
     ----------

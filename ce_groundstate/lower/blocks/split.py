@@ -19,7 +19,7 @@ from ...model.basis import largest_values, orders, stack
 from ...model.hamiltonian import Hamiltonian
 from ..orbits import linear_terms, orbit_keys, point_monomials
 from .block import WorkingBlock
-from .interior import Program
+from .interior import MasterProblem
 from .spectral import SpectralPart
 
 _MULTIPLIER_SCALE = 0.1  # in the proximal term: multipliers have further to go than any weight
@@ -129,7 +129,7 @@ class Split:
         coupling[shared, x_shared] = -1
         required = np.where(pivot[of_spectral] < 0, totals[of_spectral], 0.0)
         moments = spectral.moments if spectral else []
-        self.program = Program(objective, self._metric(blocks), moments, coupling, required)
+        self.program = MasterProblem(objective, self._metric(blocks), moments, coupling, required)
 
     def _metric(self, blocks: Sequence[WorkingBlock]) -> np.ndarray:
         """The squared length of a step in x: the mean square change of the blocks' energies."""

@@ -38,7 +38,7 @@ _NEW_CUTS = 150  # in one round, up to symmetry
 _MULTIPLIER_BITS = 40  # of the largest pair energy
 
 
-class Relaxation:
+class CellRelaxation:
     """The multipliers of one supercell.
 
     Attributes

@@ -17,23 +17,10 @@ from . import style
 
 
 def plot_convergence(result: Certified, ax: Axes | None = None, unit: Unit = PER_SITE) -> Axes:
-    """Draw the upper and the lower bound against the time of the search.
+    """See `Certified.plot_convergence`.
 
-    Both count from the final upper bound, on a scale that is logarithmic outside the tolerance,
-    so the last meV show as well as the first eV. A hull's bounds are averages over composition.
-
-    Parameters
-    ----------
-    result
-        A hull, or a ground state of the infinite lattice.
-    ax
-        Where to draw. By default, in a new figure.
-    unit
-        What the energies count per.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Both bounds count from the final upper one, on a scale that is logarithmic outside the
+    tolerance, so the last meV show as well as the first eV.
     """
     if not result.history or result.question.supercell is not None:
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.training import compare, on_axes
-from ...crystal.units import PER_SITE, Unit, given_unit
+from ...crystal.units import given_unit, shown_unit
 from ...exceptions import InputError
 from ...fitting.training import TrainingSet, read_training
 from ...results.hull import Hull
@@ -28,49 +28,21 @@ def plot_hull(
     training: Iterable[Any] | None = None,
     inset: State | Mapping[str, Any] | None = None,
     labels: bool = True,
-    unit: Unit = PER_SITE,
-    inset_per: str | None = None,
-    max_displacement: float | None = None,
-    max_strain: float | None = None,
+    per: str | None = None,
+    **limits: Any,
 ) -> Axes:
-    """Draw the ground states, and what is proven about them.
+    """See `Hull.plot`, whose `limits` are those of the training set's mapping.
 
     With one composition axis this is the formation energy against composition, with any gap
     shaded. With two it is a map of the compositions, with tie lines and with unproven facets
-    hatched. With more it is such a map of each face.
-    With none it is the one state's energy above its lower bound.
-
-    Parameters
-    ----------
-    hull
-        The hull.
-    ax
-        Where to draw. By default, in a new figure.
-    training
-        Structures, as for `Hull.compare`. They are drawn too, and ground states that are not
-        among them are ringed.
-    inset
-        A state whose ordering to show, or the composition of one, such as ``{"Na": 0.5}``.
-    labels
-        Whether to label each state.
-    unit
-        What the amounts and energies that are drawn count per.
-    inset_per
-        What the composition of `inset` counts per, as in `Hull.at`.
-    max_displacement, max_strain
-        For `training`, as in `Hull.compare`.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    hatched. With more it is such a map of each face. With none it is the one state's energy above
+    its lower bound.
     """
-    shown = None if inset is None else _inset_state(hull, inset, inset_per)
+    unit = shown_unit(geometry_of(hull).space, per)
+    shown = None if inset is None else _inset_state(hull, inset, per)
     points = None
     if training is not None:
-        known = read_training(
-            hull.model, training, max_displacement=max_displacement, max_strain=max_strain
-        )
-        points = _training(hull, known)
+        points = _training(hull, read_training(hull.model, training, **limits))
     if charts := charts_of(hull, unit):
         width, height = map_size(charts)
         ax = axes_or_new(ax, (1.35 * width if shown else width, height))

@@ -46,27 +46,10 @@ def plot_ordering(
     layers: int | None = None,
     normal: Sequence[float] | None = None,
 ) -> Axes:
-    """Draw the active sites of an ordering, with one period outlined.
+    """See `State.plot`. One period is outlined.
 
     A three-dimensional ordering is drawn as successive layers, each seen from above through the
-    same frame, or in one oblique view if they are many. A model with no geometry is drawn as its
-    clusters suggest.
-
-    Parameters
-    ----------
-    state
-        The ordering.
-    ax
-        Where to draw, which may be an inset. By default, in a new figure.
-    layers
-        How many layers to draw. By default, those that hold atoms, until the pattern repeats.
-    normal
-        The Cartesian direction to look along, such as ``(0, 0, 1)``. By default the layers are
-        the densest lattice planes, which are those of a layered material.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
+    same frame. A model with no geometry is drawn as its clusters suggest.
     """
     stack = Stack(state.model, state.ordering, normal)
     most = _MOST_ON_REQUEST if stack.dimension == 3 else stack.repeat

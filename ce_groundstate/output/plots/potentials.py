@@ -32,21 +32,6 @@ def plot_chemical_potentials(
 
     One composition axis gives a staircase of x against mu, and two give a map. The potentials are
     those of the hull's `axes`, on the fit's own energy zero, with those of other species at 0.
-
-    Parameters
-    ----------
-    hull
-        A hull with one or two `axes`.
-    ax
-        Where to draw. By default, in a new figure.
-    labels
-        Whether to label each state.
-    unit
-        What the amount on a staircase counts per.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
     """
     count = len(hull.axes)
     if count not in (1, 2):

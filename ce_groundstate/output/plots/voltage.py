@@ -49,21 +49,7 @@ def label_composition(ax: Axes, curve: VoltageCurve) -> None:
 
 
 def plot_voltage(steps: Sequence[VoltageStep], species: str, ax: Axes | None = None) -> Axes:
-    """Draw a 0 K voltage curve, with its unproven plateaus dashed.
-
-    Parameters
-    ----------
-    steps
-        The plateaus, in order of composition.
-    species
-        The working ion.
-    ax
-        Where to draw. By default, in a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
+    """Draw the plateaus of a working ion, with the unproven ones dashed."""
     if not steps:
         raise InputError("There are no voltage steps to draw. Give those of hull.voltages.")
     ax = style.axes_or_new(ax)

@@ -22,7 +22,6 @@ _AT_ONCE = 300  # candidates; of more than this, only those below the hull are l
 _ZERO = 1e-9  # for a fraction, or the residual of an equation on the fractions
 _MEV = 1e3  # the linear program's tolerances are absolute, and too coarse for energies in eV
 _VALENCE_SECONDS = 0.3  # for a hull that answers only a side question
-_NOISE_OF_TOLERANCE = 0.02  # what is put down to rounding must be too small to cost a proof
 
 
 class Frontier:
@@ -46,7 +45,7 @@ class Frontier:
         self.question = question
         self.max_sites = max_sites
         self.space = question.space(model.lattice)
-        self.noise = rounding_noise([model], _NOISE_OF_TOLERANCE * question.tolerance)
+        self.noise = rounding_noise([model], question.tolerance)
         self.saturated = False
         self.best: dict[Point, Known] = {}
         self.barred: dict[Point, Known] = {}

@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from ...model.composition import CompositionSpace
+from ...model.correlations import displaces
 from ...model.ordering import Ordering
-from ...model.polytope import Envelope, Point, hull_row
+from ...model.polytope import Envelope, Point, highest, hull_row
 from ...model.question import on_facet
 from ...proof.check import Checked
 
@@ -47,8 +48,8 @@ class Known:
         return np.array(self.x, dtype=float)
 
     def beats(self, other: Known, noise: float) -> bool:
-        """Of two orderings that tie to within the noise, the one in the smaller cell is better."""
-        return self.energy < other.energy + (noise if self.sites < other.sites else -noise)
+        """Whether it `displaces` the other."""
+        return displaces(self.energy - other.energy, self.sites - other.sites, noise)
 
 
 def lowest_of(
@@ -120,7 +121,7 @@ class KnownHull:
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The hull's energy at rows of fractions."""
-        return (self.planes[:, 0] + x @ self.planes[:, 1:].T).max(axis=1)
+        return highest(self.planes, x)
 
     def extend(self, fresh: Sequence[Known], limited: bool = True) -> bool:
         """Add those that lie below the hull. Returns False if its time is `limited` and ran out."""
@@ -279,5 +280,4 @@ class CertifiedHull:
     def height(self, x: np.ndarray) -> np.ndarray:
         """The least energy that is not ruled out, at rows of fractions."""
         rows = [(float(b.bound), *b.certificate.chemical_potentials) for b in self.bounds]
-        planes = np.reshape(rows, (-1, x.shape[1] + 1))
-        return (planes[:, 0] + x @ planes[:, 1:].T).max(axis=1, initial=-math.inf)
+        return highest(np.reshape(rows, (-1, x.shape[1] + 1)), x)

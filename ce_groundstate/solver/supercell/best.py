@@ -18,6 +18,7 @@ from ...minimize.anneal import Annealer
 from ...minimize.polynomial import Polynomial
 from ...minimize.tabu import tabu_search
 from ...model.composition import CompositionSpace
+from ...model.correlations import rounding_noise
 from ...model.equivalence import canonical
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import Lattice
@@ -28,8 +29,6 @@ from ...proof.tree import equations_among, flatten
 from ...upper.fold import fold
 from ...upper.search import per_site, species_counts, tilted
 
-_SAME_ENERGY = 1e-3  # of the tolerance; energies that are closer differ by rounding alone
-_USUAL_TOLERANCE = 1e-6  # eV per active site; a looser one is no reason to overlook an ordering
 _LARGE_CELL = 1000  # variables, from which a list of all its pairs takes seconds and gigabytes
 
 # One round of tabu search.
@@ -73,7 +72,7 @@ class BestOrderings:
         self.sweeps_per_second = 0.0
         self.is_large = cells * (lattice.radices - 1).sum() > _LARGE_CELL
         self._classes: dict[bytes, Ordering | None] = {}
-        self._noise = _SAME_ENERGY * min(question.tolerance, _USUAL_TOLERANCE) * self.size
+        self._noise = rounding_noise([model], question.tolerance) * self.size
         self._generator = np.random.default_rng(0)
         start = _feasible(lattice, question, self.tallies)
         self.found = [(float(self._energies(start[None])[0]), start)]
@@ -245,10 +244,10 @@ def _feasible(lattice: Lattice, question: Question, tallies: np.ndarray) -> np.n
     answer = milp(np.zeros(len(kinds)), integrality=1, constraints=[full, allowed])
     if not answer.success:
         wanted = [f"{c.describe(lattice.names)} {c.describe_range()}" for c in question.constraints]
+        wanted += ["the site counts"] if question.site_counts else []
         raise InputError(
-            f"No ordering of this supercell's {size} active sites has "
-            f"{' and '.join(wanted + ['the site counts'] * bool(question.site_counts))}. Fractions "
-            f"there are multiples of 1/{size}. Change the composition or the supercell."
+            f"No ordering of this supercell's {size} active sites has {' and '.join(wanted)}. "
+            f"Fractions there are multiples of 1/{size}. Change the composition or the supercell."
         )
     by_kind = np.argsort(kind_of_site.ravel() + np.random.default_rng(0).random(size))
     configuration[by_kind] = np.repeat(species, np.rint(answer.x).astype(int))

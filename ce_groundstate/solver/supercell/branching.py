@@ -13,7 +13,7 @@ import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...lower.cell.order import stiffest_first
-from ...lower.cell.relaxation import Relaxation
+from ...lower.cell.relaxation import CellRelaxation
 from ...lower.certifying import CLAIM_MARGIN, checked_bound
 from ...proof.certificate import Certificate, Multipliers, Tree
 from ...proof.check import Checked
@@ -53,7 +53,7 @@ class Branching:
 
     def __init__(self, best: BestOrderings) -> None:
         self._best = best
-        self._relaxation = Relaxation(best.energy, equations_among(best.tallies))
+        self._relaxation = CellRelaxation(best.energy, equations_among(best.tallies))
         self._history: list[float] = []
         # Cuts raise the root, but count only once all their sites are fixed, and slow every node.
         self._hints: dict[bool, _Hints] = {}

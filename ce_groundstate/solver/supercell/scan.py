@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from fractions import Fraction
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ...model.ordering import cell_count, sites_of
 from ...proof.certificate import Block, Certificate
 from ...proof.check import Checked
 from ...proof.exact import MOST_BITS
-from ...upper.search import SYMMETRY_FROM_BITS, per_site, possible_counts
+from ...upper.search import SYMMETRY_FROM_BITS, maxsat_by_composition
 from .best import BestOrderings
 
 _MOST_SYMMETRY = 96  # the checker sums the Hamiltonian over the permutations it is given
@@ -69,16 +68,12 @@ class CellScan:
 
     def _solve_by_maxsat(self, budget: Budget) -> None:
         best = self._best
-        lattice = best.model.lattice
-        constraints = best.question.constraints
+        lattice, constraints = best.model.lattice, best.question.constraints
         if not constraints:
             best.offer(maxsat_minimum(best.polynomial, budget=budget)[None])
             return
-        names = per_site(lattice, np.arange(len(lattice.names)), best.supercell)
-        for counts in possible_counts(lattice, cell_count(best.supercell)):
-            x = tuple(Fraction(count, best.size) for count in counts)
-            if all(constraint.holds(x) for constraint in constraints):
-                best.offer(maxsat_minimum(best.polynomial, names, np.array(counts), budget)[None])
+        for found in maxsat_by_composition(lattice, best.polynomial, budget, constraints):
+            best.offer(found[None])
 
     def _certify(self, budget: Budget) -> Checked:
         """Have the checker confirm the best ordering. Raises `ValueError` if it is not."""
