@@ -1,4 +1,7 @@
-"""The errors this package raises on purpose."""
+"""The errors this package raises on purpose, and its warning about old names."""
+
+import inspect
+import warnings
 
 
 class GroundStateError(Exception):
@@ -21,3 +24,13 @@ class InputError(GroundStateError, ValueError):
 
 class VerificationError(GroundStateError):
     """A result claims something that its certificates do not prove."""
+
+
+def deprecate(old: str, new: str, since: str) -> None:
+    """Warn, at the user's own line, that a name has a better successor. It must go on working."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        level, frame = level + 1, frame.f_back
+    message = f"{old} is deprecated since ce-groundstate {since}. Use {new}."
+    # Python hides a DeprecationWarning unless the call is in the main script.
+    warnings.warn(message, FutureWarning, stacklevel=level)
