@@ -173,10 +173,10 @@ def test_a_list_that_is_cut_short_says_how_far_it_is_complete(monkeypatch):
         (-0.001, {}, "0.005 for 5 meV"),
         ("5 meV", {}, "0.005 for 5 meV"),
         (float("nan"), {}, "0.005 for 5 meV"),
-        (0.005, {"max_sites": 0}, "from 1,"),
+        (0.005, {"max_sites": 0}, "at least 1"),
         (0.005, {"max_sites": 2.5}, "whole number"),
         (0.005, {"max_sites": 500}, "to 36, the most"),
-        (0.005, {"time_limit": -1}, "positive number"),
+        (0.005, {"time_limit": -1}, "number of seconds"),
     ],
 )
 def test_bad_input(window, options, message):

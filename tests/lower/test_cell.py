@@ -99,6 +99,12 @@ def test_larger_clusters_count_at_their_minimum():
     assert relaxed(cg.Model.from_tables(lattice, tables), SKEWED)[0] <= lowest
 
 
+def test_no_pair_of_species_has_a_negative_probability():
+    # Three colours can avoid each other. The eigenvalue alone, -1/3, has them do better than that.
+    model = shell_model("chain", [np.eye(3)], ("A", "B", "C"))
+    assert -1e-3 < relaxed(model, diagonal(6, 1))[0] <= 0
+
+
 def test_cuts_close_the_gap_of_an_odd_ring():
     model = shell_model("chain", [1])
     # Unit vectors can turn by 4/5 of a half circle at each bond. Spins must break one of the five.

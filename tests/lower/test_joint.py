@@ -2,7 +2,6 @@
 
 import pickle
 from itertools import combinations
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.joint import sizes
 from ce_groundstate.lower.joint.admm import ADMM
-from ce_groundstate.lower.joint.method import JointMethod, Visit, certificate_for
+from ce_groundstate.lower.joint.method import JointMethod, certificate_for
 from ce_groundstate.lower.joint.moments import representations
 from ce_groundstate.lower.method import Goal
 from ce_groundstate.lower.orbits import stabiliser
@@ -103,18 +102,23 @@ def test_a_hull_from_it_alone_is_close_and_below_brute_force(seed, tmp_path):
     assert cg.verify(tmp_path) and cg.verify(pickle.loads(pickle.dumps(hull)))
 
 
-def test_a_facet_starts_at_the_smallest_size_that_may_help_from_its_neighbour():
-    def visit(mu, size, **known):
-        return Visit(np.array([0.0, mu]), size, mock.Mock(w=[0]), **known)
+def test_a_facet_gets_further_from_its_neighbours_work_than_from_nothing():
+    model, method = MODELS["fcc"](), JointMethod()
 
-    near, far = visit(0.1, 1, reachable=0.2), visit(5, 1, reachable=0.1)
-    method = JointMethod((*(visit(mu, 0, reachable=0.95) for mu in range(1, 6)), near, far))
-    goal = Goal(np.zeros(2), np.zeros((0, 2)), 1.0, (), 0.0, bound=0.0)
-    chosen = method.start_for(goal, method.cold_start()).visit
-    assert chosen.size == 1 and chosen.iterate is near.iterate
-    method = method.informed_by(visit(0, 1, used_up=True))
-    chosen = method.start_for(goal, method.cold_start()).visit
-    assert chosen.size == 2 and chosen.iterate is None
+    def first_stretch(method, mu):
+        goal = Goal(np.array([0.0, mu]), np.zeros((0, 2)), -1.75 - mu / 2, (), 0.0, bound=-9.0)
+        stretch = method.stretch(
+            model, goal, method.start_for(goal, method.cold_start()), UNLIMITED
+        )
+        (certificate,) = stretch.run(1.0)
+        assert check(model, certificate).bound <= goal.level  # the textbook's state at x = 1/2
+        return stretch.experience
+
+    near, far = first_stretch(method, 0.0), first_stretch(method, 6.0)
+    cold = first_stretch(method, 0.1)
+    warm = first_stretch(method.informed_by(near).informed_by(far), 0.1)
+    assert cold.size == warm.size == 0
+    assert warm.bounds[0] > cold.bounds[0] + 1e-3
 
 
 def test_an_open_gap_comes_with_advice():
@@ -124,4 +128,5 @@ def test_an_open_gap_comes_with_advice():
     assert "open facets, and the gap is largest near x(Au) = " in text
     assert "A longer time_limit may close" in text
     # The last two shells have 4 and 24 bonds for each site.
-    assert "too wide for a block: pairs of 6.9 A and more, worth up to 3200 meV/site" in text
+    assert "too wide for a block" in text
+    assert ": pairs of 6.9 A and more, worth up to 3200 meV/site" in text

@@ -58,7 +58,7 @@ def test_a_gap_is_converted_with_its_unit():
     assert "in [0, 0.5] per NiO2" in hull.summary()
     assert "at most 0.41 meV/NiO2 (0.21 meV/site) below" in hull.summary()
     assert "NiO2" not in hull.summary(per="site") and "in [0, 0.25]." in hull.summary(per="site")
-    assert "gap, up to 0.41 meV/NiO2" in drawn(hull.plot).get_legend_handles_labels()[1]
+    assert "gap, up to 0.41 meV/NiO₂" in drawn(hull.plot).get_legend_handles_labels()[1]
     assert "not per NiO2" in hull_of(charged(), "Li <= 0.4").summary()
 
 
@@ -86,8 +86,8 @@ def test_plots():
     hull = hull_of(charged())
     for per, scale, label in (
         (None, 2, "x in LiₓNiO₂"),
-        ("O4", 4, "x(Li+), atoms per O₄"),
-        ("site", 1, "x(Li+), fraction of active sites"),
+        ("O4", 4, "x(Li), atoms per O₄"),
+        ("site", 1, "x(Li), fraction of active sites"),
     ):
         ax = drawn(hull.plot, per=per)
         points = [(state.fractions["Li+"], state.formation_energy) for state in hull.states]

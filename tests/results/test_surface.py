@@ -96,7 +96,7 @@ def test_a_callback_can_end_a_search(search):
 
     def watch(progress):
         seen.append(progress)
-        return progress.exhaustive_up_to >= 2
+        return len(seen) >= 8
 
     model = [frustrated()] if search is cg.find_hulls else frustrated()
     result = search(model, callback=watch, workers=1)

@@ -1,5 +1,6 @@
 """Models for the tests of long runs, and searches in a process of their own."""
 
+import math
 import os
 import signal
 import subprocess
@@ -59,13 +60,20 @@ def points(result):
     return [(s.ordering.fractions(lattice), round(s.energy, 9), s.sites) for s in result.states]
 
 
-def stopping_when(condition):
-    """Inside this, a search of the lattice ends once the condition holds of its scheduler.
+def after_cells_of(sites, gap):
+    """A callback that ends a search at a point that does not depend on how busy the machine is."""
+    return lambda progress: progress.exhaustive_up_to >= sites and progress.gap < gap
 
-    A short time limit would end it at a point that depends on how busy the machine is.
+
+def stopping_when(condition):
+    """Inside this, a search of the lattice is out of time once the condition holds of it.
+
+    Unlike a callback it sees the certificates, and the steps that follow the search still run.
     """
-    has_work = Scheduler._has_work
-    return mock.patch.object(Scheduler, "_has_work", lambda s: has_work(s) and not condition(s))
+    usual = Scheduler._final_check_seconds
+    return mock.patch.object(
+        Scheduler, "_final_check_seconds", lambda s: math.inf if condition(s) else usual(s)
+    )
 
 
 def has_blocks(scheduler):

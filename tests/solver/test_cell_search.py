@@ -1,5 +1,7 @@
 """Which supercells are searched, in a schedule that takes every batch at its expected length."""
 
+from itertools import dropwhile
+
 import numpy as np
 
 from ce_groundstate.budget import UNLIMITED
@@ -21,7 +23,8 @@ def test_the_cells_of_known_states_are_revisited_until_the_laps_end():
         batches.append(batch)
     revisits = [batch for batch in batches if batch.queue is None]
     assert revisits and all(np.array_equal(b.supercells, [large.supercell]) for b in revisits)
-    assert 0.2 < sum(batch.expected_seconds for batch in revisits) / search.seconds < 0.35
-    assert search.searched[1] == (3, 36)
+    # They take turns with the laps, which still get through every size.
+    assert any(batch.queue for batch in dropwhile(lambda batch: batch.queue, batches))
+    assert search.searched_below(37)
     found = revisits[0].search(model, revisits[0].supercells, UNLIMITED).best.values()
     assert min(energy for energy, _ in found) < -1.29  # the textbook's stripes have -1.3

@@ -16,7 +16,7 @@ from tests.models import (
     assert_nothing_neutral_is_lower,
     shell_model,
 )
-from tests.solver.long_runs import has_blocks, stopping_when
+from tests.solver.long_runs import after_cells_of
 
 MADELUNG = 1.747564594633  # of rock salt
 
@@ -93,8 +93,8 @@ def test_a_facet_gets_its_own_cloud_once_the_remainder_matters():
 
 
 def test_an_ewald_hull_is_below_brute_force_and_above_its_bound():
-    with stopping_when(lambda search: search.cells.exhaustive_up_to >= 8 and has_blocks(search)):
-        hull = cg.find_hull(cathode(0.1), max_sites=8, time_limit=120)
+    hull = cg.find_hull(cathode(0.1), max_sites=8, callback=after_cells_of(8, gap=0.05))
+    assert any(certificate.blocks for certificate in hull.certificates)
     assert_nothing_neutral_is_lower(hull, 3)
     assert math.isfinite(hull.gap)
     assert cg.verify(hull)

@@ -114,15 +114,13 @@ SCRIPT = """
 import os, signal
 import ce_groundstate as cg
 from ce_groundstate.solver.runtime.processes import POOL
-from tests.solver.long_runs import frustrated, stopping_when, wait_until
+from tests.solver.long_runs import frustrated, wait_until
 
 print("started")
-with stopping_when(lambda _: POOL.workers):
-    cg.find_hull(frustrated(), workers=2)
+cg.find_hull(frustrated(), workers=2, callback=lambda _: POOL.workers)
 (worker,) = POOL.workers
 wait_until(lambda: worker.idle)
-with stopping_when(lambda _: not worker.idle):
-    cg.find_hull(frustrated(), workers=2)
+cg.find_hull(frustrated(), workers=2, callback=lambda _: not worker.idle)
 assert POOL.workers == [worker] and worker.alive
 print(worker.process.pid, flush=True)
 """

@@ -11,7 +11,7 @@ import pytest
 import ce_groundstate as cg
 from tests.models import assert_nothing_neutral_is_lower, hull_energy
 from tests.reference import REFERENCE, REPOSITORY, needs_reference
-from tests.solver.long_runs import has_blocks, stopping_when
+from tests.solver.long_runs import after_cells_of, stopping_when
 
 NAXNIO2 = """0 -0.000333 1, 1/9 -0.093927 9, 1/7 -0.118125 7, 1/6 -0.135595 6, 1/5 -0.158964 10,
 2/9 -0.174541 9, 1/4 -0.192905 4, 1/3 -0.229243 3, 2/5 -0.232224 5, 7/16 -0.232836 16,
@@ -83,8 +83,7 @@ def test_lixnio2_with_ewald_matches_smol_and_nothing_small_is_lower():
 
     path = REFERENCE / "smol-lixnio2/basic_ce_ewald.mson"
     expansion = load_work(path)["ClusterExpansion"]
-    with stopping_when(lambda search: search.cells.exhaustive_up_to >= 12 and has_blocks(search)):
-        hull = cg.find_hull(path, time_limit=120, workers=1)
+    hull = cg.find_hull(path, workers=1, callback=after_cells_of(12, gap=0.05))
     for state in hull.states:
         assert expansion.predict(state.structure) / state.sites == pytest.approx(
             state.energy, abs=1e-6

@@ -11,7 +11,6 @@ from ce_groundstate.model.lattice import Lattice
 from tests.campaign import examine
 from tests.campaign.cases import Case, minimum_mean_cycle
 from tests.models import brute_force, random_clusters, shell_model
-from tests.solver.long_runs import stopping_when
 
 
 @pytest.mark.parametrize("seed", [*range(24), 517, 522, 1002, 2569])
@@ -43,11 +42,12 @@ def test_a_fault_in_the_search_costs_the_proof_and_not_the_truth(monkeypatch):
     model = shell_model("triangular", [1])
     cg.find_ground_state(model, time_limit=0)  # loads the kernels with the honest one
     monkeypatch.setattr(WorkingBlock, "minimise", boastful)
-    with (
-        pytest.warns(RuntimeWarning, match="below its claimed minimum") as caught,
-        stopping_when(lambda _: any("claimed minimum" in str(w.message) for w in caught)),
-    ):
-        result = cg.find_ground_state(model, time_limit=120, workers=1)  # only here is it faulty
+    with pytest.warns(RuntimeWarning, match="below its claimed minimum") as caught:
+        result = cg.find_ground_state(
+            model,
+            workers=1,  # only in this process is it faulty
+            callback=lambda _: any("claimed minimum" in str(w.message) for w in caught),
+        )
     assert not result.proven
     assert result.lower_bound <= -1
     assert cg.verify(result)

@@ -126,7 +126,8 @@ def test_species_differ_in_shape_as_well_as_colour():
 @pytest.mark.parametrize(
     ("case", "options", "message"),
     [
-        ("fcc", {"layers": 0}, "from 1 to 100"),
+        ("fcc", {"layers": 0}, "at least 1"),
+        ("fcc", {"layers": 101}, "from 1 to 100"),
         ("sheet", {"layers": 2}, "from 1 to 1"),
         ("fcc", {"normal": (0, 0, 0)}, "three numbers"),
         ("fcc", {"normal": "z"}, "three numbers"),
