@@ -61,7 +61,7 @@ class Checkpoint(Fields):
                 "question": encoding.encode_question(self.question),
                 "max_sites": self.max_sites and int(self.max_sites),
                 "searched": list(map(list, self.searched)),
-                "orderings": list(map(encoding.encode_ordering, self.orderings)),
+                "orderings": encoding.encode_orderings(self.orderings),
                 "lessons": [lesson(*entry) for entry in self.lessons],
                 "certificates": [],
             }

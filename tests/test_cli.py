@@ -17,7 +17,6 @@ from tqdm import tqdm
 import ce_groundstate as cg
 from ce_groundstate.cli import main, session
 from ce_groundstate.output.folder_files import locked
-from ce_groundstate.solver.runtime import stopping
 from tests.output.textbook import cathode, chain, charged, hull_of
 from tests.reference import REFERENCE, REPOSITORY, needs_reference, slow
 
@@ -367,7 +366,7 @@ def test_signals_while_writing(run, disordered, monkeypatch, tmp_path, seconds):
         return ""
 
     monkeypatch.setattr("ce_groundstate.output.structure_files.file_text", file_text)
-    monkeypatch.setattr(stopping, "_FINISHING_SECONDS", seconds)
+    monkeypatch.setattr("ce_groundstate.budget._FINISHING_SECONDS", seconds)
     status, out, err = run(f"{SEARCHES[-1]} -o out --formats cif --json {QUICK}")
     with open("out/orderings.csv") as file:
         rows = list(csv.DictReader(file))
@@ -379,7 +378,7 @@ def test_signals_while_writing(run, disordered, monkeypatch, tmp_path, seconds):
     assert ("structure files of 2 orderings and the space groups of 3" in err) == (not seconds)
 
     # Haste takes nothing from a folder that is whole.
-    monkeypatch.setattr(stopping, "_FINISHING_SECONDS", 0)
+    monkeypatch.setattr("ce_groundstate.budget._FINISHING_SECONDS", 0)
     run(f"{SEARCHES[-1]} -o out --formats cif {QUICK}")
     assert named == sorted(path.name for path in tmp_path.glob("out/*.cif"))
 

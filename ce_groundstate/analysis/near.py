@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..budget import Budget, OutOfTime
+from ..budget import Budget, OutOfTime, stop_on_signals
 from ..checks import check_arguments
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace
@@ -23,7 +23,6 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import geometry_of
 from ..solver.lattice.frontier import Frontier
-from ..solver.runtime.stopping import stop_on_signals
 from ..solver.runtime.warm_up import warm_up
 from ..upper.enumeration import TooMany, orderings_below
 from ..upper.supercells import supercells

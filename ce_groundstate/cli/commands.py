@@ -24,11 +24,11 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from ..analysis.voltage import VoltageCurve
+    from ..budget import Patience
     from ..building.model import Model
     from ..model.composition import CompositionSpace
     from ..output.folder_files import Folder
     from ..results.result import Certified, Result
-    from ..solver.runtime.stopping import Patience
 
 REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 
@@ -87,12 +87,12 @@ def _search(options: Namespace) -> None:
     if options.scheduler is None and getattr(options, "supercell", None) is None:
         start_workers(options.workers)  # they get ready while the imports below run
 
+    from ..budget import Patience
     from ..output.folder import usual_names
     from ..output.folder_files import locked
     from ..solver.api import find_ground_state, find_hull
     from ..solver.runtime.checkpoint import checkpoint_file
     from ..solver.runtime.resume import AlreadyProven, Rerun
-    from ..solver.runtime.stopping import Patience
     from . import session
 
     formats = _formats(options)
@@ -287,10 +287,10 @@ def _show(
 
 
 def _show_saved(options: Namespace) -> None:
+    from ..budget import Patience
     from ..output.folder_files import locked
     from ..results.file import load_result
     from ..results.result import geometry_of
-    from ..solver.runtime.stopping import Patience
 
     formats = _formats(options)
     result = load_result(options.result)

@@ -101,10 +101,7 @@ def by_variable(lattice: Lattice, by_species: np.ndarray) -> tuple[np.ndarray, n
 
 def largest_value(monomial: Monomial) -> int:
     """The largest absolute value that a monomial takes."""
-    value = 1
-    for factor in monomial:
-        value *= factor[4]
-    return value
+    return math.prod([factor[4] for factor in monomial])
 
 
 def as_factors(monomials: Collection[Monomial]) -> np.ndarray:

@@ -11,7 +11,7 @@ import os
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
@@ -156,6 +156,11 @@ def encode_ordering(ordering: Ordering) -> dict[str, Any]:
         "supercell": list(map(list, ordering.supercell)),
         "occupation": list(ordering.occupation),
     }
+
+
+def encode_orderings(orderings: Iterable[Ordering]) -> list[dict[str, Any]]:
+    """A list of them."""
+    return list(map(encode_ordering, orderings))
 
 
 def decode_ordering(data: dict[str, Any]) -> Ordering:

@@ -252,7 +252,7 @@ class Ensemble(Result):
             **monty_keys("Ensemble"),
             "format": FORMAT,
             "version": VERSION,
-            "runners_up": list(map(encoding.encode_ordering, self.runners_up)),
+            "runners_up": encoding.encode_orderings(self.runners_up),
             "hulls": list(map(file.encode, self.hulls)),
         }
 

@@ -83,29 +83,19 @@ def encode(result: Certified) -> dict[str, Any]:
             result.state_orderings, verdict.energies, verdict.states, strict=True
         )
     ]
-    particular: dict[str, Any]
+    bounds: dict[str, Any] = {"energy": verdict.energy, "lower_bound": finite(verdict.lower_bound)}
     if isinstance(result, Ranking):
-        particular = {
-            "energy": verdict.energy,
-            "lower_bound": finite(verdict.lower_bound),
-            "vectors": result.vectors and list(map(list, result.vectors)),
-        }
+        particular = bounds | {"vectors": result.vectors and list(map(list, result.vectors))}
     elif isinstance(result, GroundState):
         for state, amount in zip(states, verdict.amounts, strict=True):
             state["amount"] = amount
-        particular = {
-            "energy": verdict.energy,
-            "lower_bound": finite(verdict.lower_bound),
-            "orderings": list(map(encoding.encode_ordering, result.single_orderings)),
-        }
+        particular = bounds | {"orderings": encoding.encode_orderings(result.single_orderings)}
     else:
         particular = {
             "facets": [{"states": list(on), **_encode_gap(gap)} for on, gap in verdict.facets]
         }
         if isinstance(result, Hull) and result.valence_states:
-            particular["valence_states"] = list(
-                map(encoding.encode_ordering, result.valence_states)
-            )
+            particular["valence_states"] = encoding.encode_orderings(result.valence_states)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -118,8 +108,8 @@ def encode(result: Certified) -> dict[str, Any]:
         "question": encoding.encode_question(result.question),
         "states": states,
         **particular,
-        "end_members": list(map(encoding.encode_ordering, result.end_members)),
-        "uncapped_states": list(map(encoding.encode_ordering, result.uncapped_states)),
+        "end_members": encoding.encode_orderings(result.end_members),
+        "uncapped_states": encoding.encode_orderings(result.uncapped_states),
         "history": [list(map(finite, row)) for row in result.history],
         "tiles": tiles
         and {

@@ -93,5 +93,5 @@ class NearHull(Sequence[State], Result):
         return file.encode(self.hull) | {"near": self._list()}
 
     def _list(self) -> dict[str, Any]:
-        orderings = list(map(encoding.encode_ordering, self.orderings))
+        orderings = encoding.encode_orderings(self.orderings)
         return {"window": self.window, "max_sites": self.max_sites, "orderings": orderings}

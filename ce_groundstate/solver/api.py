@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -169,7 +168,7 @@ def find_ground_state(
         many of those sites hold the species, which fixes a sublattice's counts or pins sites.
     orderings
         How many of the lowest distinct single orderings to list. The default is 5 with a
-        composition, and none without.
+        composition on the infinite lattice, and otherwise none.
 
     Returns
     -------
@@ -186,13 +185,8 @@ def find_ground_state(
     lattice = model.lattice
     options = Options.among(locals())
     check_arguments(orderings=orderings)
-    if orderings and supercell is not None and orderings != 1:
-        warnings.warn(
-            "With a supercell, only its lowest ordering is listed. `order` lists more.",
-            stacklevel=2,
-        )
     if orderings is None:
-        orderings = _ORDERINGS if composition else 0
+        orderings = _ORDERINGS if composition and supercell is None else 0
     cell = None if supercell is None else request.supercell_of(lattice, supercell)
     question = Question(
         request.constraints_of(model, constraints, charge_neutral)
@@ -203,7 +197,7 @@ def find_ground_state(
         request.site_counts_of(lattice, cell, site_counts),
     )
     search = _search(model, question, options, conserve, seeds)
-    return search.ground_state(orderings) if supercell is None else search.supercell()
+    return search.ground_state(orderings) if supercell is None else search.supercell(orderings)
 
 
 def _search(

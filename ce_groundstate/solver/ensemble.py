@@ -35,7 +35,6 @@ from ..results.ensemble import Ensemble
 from ..results.hull import Hull
 from ..results.result import geometry_of
 from ..upper.search import corner_orderings
-from .lattice.end_members import minimise_ends, open_ends, seconds_for_ends
 from .lattice.hulls import Known, KnownHull
 from .lattice.scheduler import Scheduler
 from .options import Options
@@ -43,7 +42,7 @@ from .runtime.checkpoint import Checkpoint
 from .runtime.session import Session
 from .runtime.warm_up import warm_up
 from .runtime.workers import GRACE_SECONDS, Job, Workers
-from .search import Search
+from .search import Search, minimise_ends, open_ends, seconds_for_ends
 
 _log = logging.getLogger(__name__)
 

@@ -1,28 +1,34 @@
-"""One search: from a question and options to a checked result."""
+"""One search: from a question and options to a checked result.
+
+End members are minimised even where the question gives no reason to. Formation energies count from
+them, and so does a voltage with `end_members`. An alloy's end members have one ordering each. Those
+of a neutral compound may have many, as Mg(1/2)MnO2 does.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
 from typing import Any
 
-from ..budget import Budget
+from ..budget import Budget, OutOfTime
 from ..building.model import Model
 from ..crystal.conservation import conservation_notes
 from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative
+from ..model.lattice import Lattice
 from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.check import Checked
 from ..proof.verdict import Verdict, judge
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
-from .lattice.end_members import minimise_ends, seconds_for_ends
+from .lattice.answers import has_one_ordering
 from .lattice.explain import explain, open_tiles
 from .lattice.scheduler import Scheduler
 from .lattice.single_orderings import SingleOrderings
@@ -31,8 +37,9 @@ from .runtime.checkpoint import Checkpoint
 from .runtime.resume import read_earlier, restored
 from .runtime.session import Session, gap_text
 from .runtime.warm_up import warm_up_supercell
+from .runtime.workers import Workers
 from .supercell.best import BestOrderings
-from .supercell.strategy import SupercellStrategy, anneal_shapes
+from .supercell.strategy import SupercellStrategy, anneal_shapes, list_lowest
 
 _log = logging.getLogger(__name__)
 
@@ -42,6 +49,9 @@ _FIRST_LISTING_SHARE = 0.25  # of the time limit; the list also gets what the pr
 _SMALL_CELL = 20  # active sites; if the occupancies need more, their smallest cells are annealed
 _ANNEALING_SHARE = 0.3  # of the time limit
 _LATTICE_SHARE = 0.7  # of the rest
+
+# The end members get some seconds and a small share of the time limit, but never a large one.
+_ENDS_SECONDS, _ENDS_SHARE, _ENDS_MOST_SHARE = 5.0, 0.03, 0.25
 
 
 class Search:
@@ -102,12 +112,22 @@ class Search:
             fields = self._fields(scheduler.answer.reported, scheduler.certified.bounds)
             return GroundState(**fields, single_orderings=tuple(singles.orderings))
 
-    def supercell(self) -> GroundState:
-        """Solve one supercell."""
-        best = BestOrderings(self.model, self.question)
+    def supercell(self, count: int) -> GroundState:
+        """Solve one supercell, and list `count` of its lowest orderings."""
+        best, session = BestOrderings(self.model, self.question), self._session
+        listed = BestOrderings(self.model, self.question, count) if count > 1 else best
         with self._running():
+            if count > 1:
+                seconds = _FIRST_LISTING_SHARE * self.options.time_limit
+                work = partial(list_lowest, listed, session.budget.part(seconds))
+                with suppress(OutOfTime):
+                    session.attend("listing the supercell's orderings", work)
+                    best.offer_orderings(listed.orderings)
             bounds = self._solve_supercell(best)
-            return GroundState(**self._fields(best.orderings, bounds))
+            if count > 1:
+                listed.offer_orderings(best.orderings)
+            singles = tuple(ordering.primitive() for ordering in listed.orderings[:count])
+            return GroundState(**self._fields(best.orderings, bounds), single_orderings=singles)
 
     def ranking(self, wanted: Callable[[Ordering], bool]) -> dict[str, Any] | None:
         """The fields of a `Ranking`, which ends before the first ordering that is not `wanted`.
@@ -275,3 +295,36 @@ class Search:
             notes = ("The memory ran out, which ended the search.",)
         fields["exhausted"] &= not (verdict.overall.proven or fields["interrupted"])
         return fields | {"notes": (*notes, *remarks)}
+
+
+def open_ends(lattice: Lattice, question: Question) -> list[Question]:
+    """The question for each end member that has several orderings and is no part of this one."""
+    space = question.space(lattice)
+    if question.ranked or question.supercell or not space.axes:
+        return []
+    covered = list(map(space.conserved, space.window)) if question.potentials is None else []
+    ends = [question.at(lattice, x) for x in space.ends if x not in covered]
+    return [end for end in ends if not has_one_ordering(lattice, end)]
+
+
+def seconds_for_ends(time_limit: float) -> float:
+    """The most time that all end members together may take."""
+    return min(_ENDS_SECONDS + _ENDS_SHARE * time_limit, _ENDS_MOST_SHARE * time_limit)
+
+
+def minimise_ends(
+    start: Checkpoint, workers: Workers, budget: Budget, report: Callable[[], None]
+) -> tuple[list[Ordering], list[Checked]]:
+    """The lowest orderings at the `open_ends`, and the bounds there, as far as the budget goes."""
+    ends = open_ends(start.model.lattice, start.question)
+    orderings: list[Ordering] = []
+    bounds: list[Checked] = []
+    for n, question in enumerate(ends):
+        part = budget.part(budget.remaining / (len(ends) - n))
+        own = replace(start.adding(orderings), question=question, searched=((0, 0), (0, 0)))
+        scheduler = Scheduler(own, "scan", workers, part)
+        if part.remaining and scheduler.tasks.open:
+            scheduler.run(report)
+        orderings = scheduler.frontier.end_members
+        bounds += scheduler.certified.bounds
+    return orderings, bounds

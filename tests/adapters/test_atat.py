@@ -7,7 +7,8 @@ import pytest
 
 from ce_groundstate import list_ecis, sample_fits
 from ce_groundstate.adapters.load import load
-from ce_groundstate.adapters.structures.atat import format_str_out, read_str_out, read_str_outs
+from ce_groundstate.adapters.structures.atat import format_str_out, read_str_outs
+from ce_groundstate.adapters.structures.load import load_structure
 from ce_groundstate.crystal.structures import to_structure
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.model.ordering import Ordering
@@ -271,7 +272,7 @@ def test_str_out_is_a_supercell_of_lat_in_with_its_labels(tmp_path):
         assert label in sites[tuple(point.round(6) % 4)].split(",")
 
     (tmp_path / "str.out").write_text(text)
-    structure = read_str_out(tmp_path / "str.out")
+    structure = load_structure(tmp_path / "str.out")
     assert structure.composition.as_dict() == {"Ti": 4, "O": 6}
     assert model.energy(structure) == pytest.approx(float(model.energy_of(ordering)))
 
@@ -281,7 +282,7 @@ def test_str_out_is_a_supercell_of_lat_in_with_its_labels(tmp_path):
 def test_labels_that_are_not_elements_survive_str_out(tmp_path, names, ordering):
     model = fit(tmp_path, FCC.replace("Cu,Au", names))
     (tmp_path / "str.out").write_text(format_str_out(model, ordering))
-    assert model.energy(read_str_out(tmp_path / "str.out")) == model.energy_of(ordering)
+    assert model.energy(load_structure(tmp_path / "str.out")) == model.energy_of(ordering)
 
 
 @pytest.mark.parametrize(
@@ -295,7 +296,7 @@ def test_labels_that_are_not_elements_survive_str_out(tmp_path, names, ordering)
 def test_bad_str_out(tmp_path, text, message):
     (tmp_path / "str.out").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_str_out(tmp_path / "str.out")
+        load_structure(tmp_path / "str.out")
 
 
 def test_a_cell_with_less_symmetry_than_its_crystal(tmp_path):
@@ -312,7 +313,7 @@ def test_a_cell_with_less_symmetry_than_its_crystal(tmp_path):
 
 def test_a_tetragonal_cell_has_the_energy_that_atat_printed():
     folder = INPUTS / "atat-tetragonal-cell"
-    energy = load(folder).energy(read_str_out(folder / "str.out"))
+    energy = load(folder).energy(load_structure(folder / "str.out"))
     assert energy == pytest.approx(-0.074378, abs=1e-6)
 
 

@@ -8,8 +8,7 @@ import pytest
 import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.cell.cuts import violated_cuts
-from ce_groundstate.lower.cell.order import stiffest_first
-from ce_groundstate.lower.cell.relaxation import CellRelaxation
+from ce_groundstate.lower.cell.relaxation import CellRelaxation, stiffest_first
 from ce_groundstate.lower.cell.spectrum import Spectrum
 from ce_groundstate.model import request
 from ce_groundstate.model.lattice import Lattice

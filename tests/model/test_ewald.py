@@ -19,7 +19,7 @@ from ce_groundstate.model.ewald import COULOMB, coulomb_energy, rounding_error
 from ce_groundstate.model.geometry import cartesian
 from ce_groundstate.model.lattice import IDENTITY, Lattice, charge
 from ce_groundstate.model.ordering import Ordering, cell_count, sites_of
-from ce_groundstate.solver.lattice.cloud_fit import CloudFit
+from ce_groundstate.solver.lattice.finite_range import CloudFit
 from tests.models import all_supercells
 
 IONS = ("Na+", "Cl-")

@@ -21,7 +21,7 @@ from ce_groundstate.proof.check import check
 from ce_groundstate.proof.tree import BranchAndBound
 from ce_groundstate.results import encoding
 from ce_groundstate.solver.supercell.best import BestOrderings
-from ce_groundstate.solver.supercell.branching import Branching
+from ce_groundstate.solver.supercell.proofs import Branching
 from tests.models import random_clusters, shell_model, table_energies
 from tests.proof.samples import edited, verify
 

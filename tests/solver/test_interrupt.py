@@ -13,7 +13,7 @@ import ce_groundstate as cg
 from ce_groundstate.solver import search
 from ce_groundstate.solver.runtime import resume, session
 from ce_groundstate.solver.runtime.warm_up import warm_up_supercell
-from ce_groundstate.solver.supercell.branching import Branching
+from ce_groundstate.solver.supercell.proofs import Branching
 from tests.reference import REPOSITORY, slow
 from tests.solver.long_runs import frustrated, points, python, staircase, staircase_hull, wait_until
 

@@ -1,13 +1,15 @@
 """The ground state of one given supercell."""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
+from ce_groundstate.model.equivalence import canonical
+from ce_groundstate.model.ordering import Ordering
 from tests.models import SPINS, brute_force, random_clusters, shell_model, table_energies
 
 
@@ -127,3 +129,22 @@ def test_site_counts_pin_sites_and_fix_the_counts_of_a_region(repeats):
 def test_impossible_site_counts_are_refused(rules, message):
     with pytest.raises(cg.InputError, match=message):
         cg.find_ground_state(shell_model("square", [1]), supercell=(2, 2, 1), site_counts=rules)
+
+
+@pytest.mark.parametrize("options", [{}, {"composition": {"A": 0.25}}])
+def test_a_cell_lists_its_lowest_distinct_orderings(options):
+    lattice, tables = random_clusters(3, 2, [2, 3], count=3)
+    supercell, model = ((2, 0, 0), (1, 2, 0), (0, 0, 1)), cg.Model.from_tables(lattice, tables)
+    result = cg.find_ground_state(
+        model, supercell=supercell, chemical_potentials={"B": 0.4}, orderings=6, **options
+    )
+    every = (Ordering(supercell, row) for row in product(*map(range, [*lattice.radices] * 4)))
+    tilted = sorted(
+        float(model.energy_of(ordering) - 0.4 * x[1])
+        for ordering in {canonical(model, ordering) for ordering in every}
+        if (x := ordering.fractions(lattice))[0] == 0.25 or not options
+    )
+    listed = [state.energy - 0.4 * state.fractions["B"] for state in result.orderings]
+    assert listed == pytest.approx(tilted[:6])
+    assert result.proven and result.energy == pytest.approx(tilted[0]) and cg.verify(result)
+    assert "may lack others" in result.summary()

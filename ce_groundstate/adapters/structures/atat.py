@@ -134,22 +134,11 @@ def _site(line: Line) -> tuple[list[float], tuple[str, ...]]:
     return point, names
 
 
-def read_str_out(path: PathLike) -> Structure:
-    """Read the one ordered structure of a str.out or a str_relax.out.
+def read_str_outs(path: PathLike) -> list[Structure]:
+    """The ordered structures of a str.out, or of a gs_str.out, in which ``end`` closes each.
 
     Vacancies are left out. ``Ti_sv`` becomes Ti, and keeps its label as a site property.
     """
-    structures = read_str_outs(path)
-    if len(structures) > 1:
-        raise InputError(
-            f"{path} holds {len(structures)} structures. Copy the one you want, up to its line "
-            "'end', into a file of its own."
-        )
-    return structures[0]
-
-
-def read_str_outs(path: PathLike) -> list[Structure]:
-    """`read_str_out` for a file such as gs_str.out, in which ``end`` closes each structure."""
     blocks: list[list[Line]] = [[]]
     for line in read_lines(path):
         if line.text.lower() == "end":

@@ -19,7 +19,7 @@ from ...crystal.structures import NAME_PROPERTY
 from ...exceptions import InputError
 from ..parsing.json_node import Node
 from ..parsing.text import PathLike, is_number, plain_name, read_json, read_text, tidy
-from .atat import read_str_out
+from .atat import read_str_outs
 from .cif import parse_cif, require_one
 from .poscar import parse_poscar
 
@@ -107,7 +107,9 @@ def _has_scale_and_cell(rows: list[list[str]]) -> bool:
 
 
 def _str_out(path: Path, text: str) -> Structure:
-    return read_str_out(path)
+    structures = read_str_outs(path)
+    require_one(len(structures), path)
+    return structures[0]
 
 
 def frame_from(path: Path, text: str) -> Atoms:

@@ -32,10 +32,9 @@ from ..shapes import uncovered
 from . import interior
 from .block import TooLarge, WorkingBlock
 from .clusters import inconsistent_clusters
-from .pool import Pools
 from .sizes import RelaxationStart
 from .spectral import spectral_part
-from .split import Split
+from .split import Pools, Split
 
 # The master problem is dense, so a Newton step costs the cube of the number of weights.
 _MOST_PAIR_WEIGHTS = 1200  # beyond this, a block's pairs are added only as they are needed

@@ -18,12 +18,14 @@ import math
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from ...budget import Budget
 from ...model.equivalence import cell_operations
 from ...proof.cell_energy import CellEnergy
 from ...proof.certificate import Multipliers
+from ...proof.tree import equations_of, take_out
 from .cuts import MOST_SPINS, violated_cuts
 from .spectrum import Spectrum
 
@@ -36,6 +38,9 @@ _PENALTY = 4  # times the largest Coulomb energy
 _EVALUATIONS = 60  # in one round
 _NEW_CUTS = 150  # in one round, up to symmetry
 _MULTIPLIER_BITS = 40  # of the largest pair energy
+
+_MOST_VARIABLES = 600  # with more, ordering them takes seconds, and few sites can be fixed anyway
+_RIDGE = 0.1  # of the mean curvature, since the relaxation leaves its best modes with none
 
 
 class CellRelaxation:
@@ -218,3 +223,32 @@ class CellRelaxation:
             p, s, n, t = n, t, p, s
         p, n = self._energy.from_first_cell(image[p], image[n])
         return np.ravel_multi_index((p, s, n, t), shape)
+
+
+def stiffest_first(energy: CellEnergy, tallies: np.ndarray, multipliers: Multipliers) -> np.ndarray:
+    """Each time, the site that those before it determine best, so that its squares are large.
+
+    The squares are the exponent of a Gaussian, and this is the site of least conditional variance.
+    """
+    sites = np.arange(len(energy.radices))
+    site, _ = energy.variables(sites)
+    if len(site) > _MOST_VARIABLES:
+        return sites
+    matrix = energy.form(energy.pairs - take_out(energy, multipliers)[0], sites).matrix.astype(
+        float
+    )
+    rows = equations_of(energy, tallies, sites)[:, 1:].astype(float)
+    basis = null_space(rows, 1e-10) if len(rows) else np.eye(len(site))
+    curvature = basis.T @ matrix @ basis
+    ridge = _RIDGE * np.abs(curvature.diagonal()).sum() / len(site) or 1.0
+    covariance = basis @ np.linalg.solve(curvature + ridge * np.eye(len(curvature)), basis.T)
+    settled = 1e-9 * covariance.max(initial=0)
+    order: list[int] = []
+    for _ in sites:
+        variances = np.bincount(site, covariance.diagonal()) / (energy.radices - 1)
+        variances[order] = np.inf
+        order.append(int(variances.argmin()))
+        for v in np.flatnonzero(site == order[-1]):
+            if covariance[v, v] > settled:
+                covariance -= np.outer(covariance[v], covariance[v] / covariance[v, v])
+    return np.array(order)

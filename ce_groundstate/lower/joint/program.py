@@ -6,20 +6,119 @@
 
 y has one correlation for each orbit of monomials in orthonormal site functions. Every ordering of
 the infinite lattice gives such a y, so the minimum is a lower bound. The matrix A'A is diagonal.
+
+In orthonormal site functions, a block's probabilities are an orthogonal transform of its
+correlations: the Kronecker product of one small matrix for each site.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cache, reduce
 
 import numpy as np
 
 from ...model.basis import as_factors, largest_values, mean_squares, stack
 from ...model.hamiltonian import Hamiltonian
-from ..orbits import linear_terms, orbit_keys, point_monomials
-from .moments import PRECISION, MomentMatrix
-from .tables import Tables
+from ..orbits import (
+    keys_of_terms,
+    linear_terms,
+    orbit_keys,
+    point_monomials,
+    stabiliser,
+    variables_of,
+)
+from .moments import PRECISION, MomentMatrix, add_at, orthonormal_functions
+
+_LARGEST_FACTOR = 36  # rows of a Kronecker factor: larger wastes work, and smaller wastes calls
+
+_WEIGHT, _WEIGHT_POWER = 80.0, -0.3
+"""A block of n configurations is weighted by 80 n^-0.3 against the moment matrix."""
+
+
+class Tables:
+    """The linear map from correlations to the probabilities of blocks [block, site, 4].
+
+    All have the same numbers of species, site by site. Of the configurations that a block's
+    symmetry relates, only the first is kept. `keys` and `metric` are as for a `MomentMatrix`.
+    """
+
+    def __init__(self, model: Hamiltonian, blocks: np.ndarray) -> None:
+        self.blocks = blocks
+        self._radices = radices = tuple(model.lattice.radices[blocks[0, :, 3]].tolist())
+        self._size = size = int(np.prod(radices))
+        # An index names a configuration, and also a monomial: one function on each site.
+        least = [_least_images(radices, stabiliser(b, model.operations)[0]) for b in blocks]
+        named = np.array(least) + size * np.arange(len(blocks))[:, None]
+        self._kept, which, self._copies = np.unique(named, False, True, True)
+        self.length = len(self._kept)
+        self._block, index = np.divmod(self._kept, size)
+        self._transposed = index * len(blocks) + self._block
+
+        variables = variables_of(blocks.reshape(-1, 4), model.lattice.radices)
+        counts = np.tile(radices, len(blocks)) - 1
+        first = (np.cumsum(counts) - counts).reshape(len(blocks), -1)
+        functions = np.transpose(np.unravel_index(index, radices))
+        terms = np.where(functions > 0, first[self._block] + functions - 1, len(variables) - 1)
+        keys = keys_of_terms(terms, variables, model.operations)
+        self.keys, orbit = np.unique(keys, return_inverse=True)
+        self._orbits = orbit[which].reshape(len(blocks), size).astype(np.uint32)
+        self._orbits_transposed = self._orbits.T.ravel()
+
+        weight = _WEIGHT * size**_WEIGHT_POWER
+        self.metric = weight**2 * np.bincount(orbit, self._copies)
+        self._scale = (weight * np.sqrt(self._copies / size)).astype(PRECISION)
+
+    def apply(self, correlations: np.ndarray, out: np.ndarray) -> None:
+        """Write the scaled probabilities for these correlations."""
+        table = correlations.take(self._orbits_transposed)
+        for factor in _factors(self._radices):  # each moves its sites from first axis to last
+            table = table.reshape(len(factor), -1).T @ factor
+        np.multiply(table.take(self._kept), self._scale, out=out)
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        """The transpose of `apply`."""
+        table = np.zeros(self._orbits.size, dtype=PRECISION)
+        table[self._transposed] = vector * self._scale
+        for factor in _factors(self._radices):
+            table = table.reshape(len(factor), -1).T @ factor.T
+        return add_at(self._orbits.ravel(), table.ravel(), len(self.keys))
+
+    def least(self, dual: np.ndarray) -> float:
+        """A lower bound on the product of a vector with the probabilities of any ordering."""
+        return float(self._minima(dual).sum())
+
+    def energies(self, dual: np.ndarray) -> np.ndarray:
+        """Energies [block, configuration], none negative, that average to that less `least`."""
+        table = np.zeros(self._orbits.shape)
+        excess = self._energies(dual) - self._minima(dual)[self._block]
+        table.flat[self._kept] = excess * self._copies
+        return table
+
+    def _energies(self, dual: np.ndarray) -> np.ndarray:
+        return dual.astype(float) * self._scale * self._size / self._copies
+
+    def _minima(self, dual: np.ndarray) -> np.ndarray:
+        starts = np.searchsorted(self._block, np.arange(len(self.blocks)))
+        return np.minimum.reduceat(self._energies(dual), starts)
+
+
+@cache
+def _factors(radices: tuple[int, ...]) -> list[np.ndarray]:
+    """The transform's Kronecker factors, each for a few neighbouring sites."""
+    factors = [np.ones((1, 1))]
+    for radix in radices:
+        if len(factors[-1]) * radix > _LARGEST_FACTOR:
+            factors.append(np.ones((1, 1)))
+        factors[-1] = np.kron(factors[-1], orthonormal_functions(radix))
+    return [factor.astype(PRECISION) for factor in factors]
+
+
+def _least_images(radices: tuple[int, ...], permutations: np.ndarray) -> np.ndarray:
+    """For each configuration, the first that a permutation of the sites makes of it."""
+    indices = np.arange(np.prod(radices), dtype=np.int32).reshape(radices)
+    return reduce(np.minimum, (indices.transpose(p) for p in permutations)).ravel()
 
 
 class Program:

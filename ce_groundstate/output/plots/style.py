@@ -156,11 +156,6 @@ def draw_segments(
     return entries
 
 
-def fraction_name(species: str) -> str:
-    """The label of an axis with a species' share of the active sites."""
-    return plain(f"x({species}), fraction of active sites")
-
-
 def amount_name(lattice: Lattice, species: str, unit: Unit) -> str:
     """The label of a composition axis: ``x in LiₓNiO₂`` if that is the whole compound."""
     name = species_name(lattice, species)

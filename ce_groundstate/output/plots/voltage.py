@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from ...analysis.voltage import VoltageCurve, VoltageStep
 from ...crystal.units import plain_unit
-from ...exceptions import InputError
 from . import style
 from .labels import MOST_LABELS, Labels
 
@@ -17,7 +16,7 @@ from .labels import MOST_LABELS, Labels
 def plot_voltage_curve(curve: VoltageCurve, ax: Axes | None = None) -> Axes:
     """`plot_voltage` with x per unit, and with the capacity along the top if it is known."""
     steps = curve.steps_per(curve.shown)
-    ax = plot_voltage(steps, curve.ion, ax)
+    ax = plot_voltage(steps, ax)
     label_composition(ax, curve)
     if len(curve.hull.axes) > 1:  # x alone no longer tells which phases coexist
         ax.margins(0.06, 0.15)
@@ -48,16 +47,13 @@ def label_composition(ax: Axes, curve: VoltageCurve) -> None:
         top.set_xlabel(f"Capacity (mAh/g of {style.subscripted(curve.compound(unit))})")
 
 
-def plot_voltage(steps: Sequence[VoltageStep], species: str, ax: Axes | None = None) -> Axes:
-    """Draw the plateaus of a working ion, with the unproven ones dashed."""
-    if not steps:
-        raise InputError("There are no voltage steps to draw. Give those of hull.voltages.")
+def plot_voltage(steps: Sequence[VoltageStep], ax: Axes | None = None) -> Axes:
+    """Draw the plateaus, with the unproven ones dashed."""
     ax = style.axes_or_new(ax)
     plateaus = np.array([[(s.x_from, s.volts), (s.x_to, s.volts)] for s in steps])
     ax.vlines(plateaus[1:, 0, 0], plateaus[:-1, 1, 1], plateaus[1:, 0, 1], color=style.GREY, lw=0.8)
     entries = style.draw_segments(ax, plateaus, [step.proven for step in steps], "plateau", 2.2)
     ax.autoscale_view()
-    ax.set_xlabel(style.fraction_name(species))
     ax.set_ylabel("Voltage (V)")
     ax.ticklabel_format(axis="y", useOffset=False)
     style.add_legend(ax, entries, loc="upper right")

@@ -7,9 +7,10 @@ changes here, on one thread.
 
 from __future__ import annotations
 
+import logging
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,19 +18,19 @@ import numpy as np
 from ...budget import UNLIMITED, Budget
 from ...lower.certifying import checked_bound
 from ...lower.registry import METHODS
+from ...model.lattice import Lattice
 from ...model.ordering import Ordering
+from ...proof.certificate import Certificate
 from ...proof.check import Checked
 from ...upper.search import Findings
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.workers import GRACE_SECONDS, Job, Workers
-from . import log
 from .answers import KnownFacet, has_one_ordering
 from .cell_search import Batch, CellSearch
 from .finite_range import Clouds, empty_certificate, has_lower_bound
 from .frontier import Frontier
 from .hulls import CertifiedHull, Known
-from .shares import Shares, urgency
-from .tasks import FacetTask, FacetTasks, Outcome, raise_bound
+from .tasks import FacetTask, FacetTasks, Outcome, Shares, raise_bound, urgency
 
 # The supercells' share of the time, by which bound seems to be the loose one.
 _CELL_SHARE = {"upper": 0.55, "unknown": 0.25, "lower": 0.15}
@@ -61,6 +62,8 @@ _TIE_SEARCH_EXTRA_SECONDS = 1.0  # and this much more
 
 _SAMPLES = 200  # compositions over which a hull's bounds are averaged
 _MOST_HISTORY = 2000  # rows; beyond that, every other one is dropped
+
+_log = logging.getLogger(__name__)
 
 
 class Scheduler:
@@ -296,10 +299,10 @@ class Scheduler:
             message = f"The checker rejected a certificate, as {outcome.rejection}. It is not used."
             warnings.warn(f"{message} Please report this.", RuntimeWarning, stacklevel=1)
         self._accept(outcome.bounds)
-        log.bound_job(self.model.lattice, task, name, seconds)
+        _log_bound_job(self.model.lattice, task, name, seconds)
         for bound in outcome.bounds:
             gap = self.answer.gap(task.facet, self.certified)
-            log.new_certificate(self.model.lattice, task, name, bound.certificate, gap)
+            _log_new_certificate(self.model.lattice, task, name, bound.certificate, gap)
         self.frontier.offer(outcome.orderings)
         self._follow_frontier()
 
@@ -310,7 +313,7 @@ class Scheduler:
         barred = list(self.frontier.barred.values())
         if self.answer.facets is self._facets and barred == self._barred:
             return
-        log.new_states(self.model.lattice, self._vertices, self.answer.vertices)
+        _log_new_states(self.model.lattice, self._vertices, self.answer.vertices)
         heights = self.answer.height(self._samples)
         typical_gap = np.median([task.gap for task in self.tasks.open] or [0])
         if (self._heights - heights).max() > _FIND_MATTERS * typical_gap:
@@ -338,3 +341,57 @@ class Scheduler:
             self.history.append((time.monotonic() - self._started_at, upper, lower, gap))
             if len(self.history) > _MOST_HISTORY:
                 del self.history[1:-1:2]
+
+
+def _log_new_states(lattice: Lattice, before: Sequence[Known], after: Sequence[Known]) -> None:
+    """Report the states that have joined the hull."""
+    if _log.isEnabledFor(logging.INFO):
+        old = set(before)
+        for known in after:
+            if known not in old:
+                name = _composition(lattice, known.ordering)
+                _log.info(
+                    "New state %s: %d-site cell, %.6f eV/site", name, known.sites, known.energy
+                )
+
+
+def _log_new_certificate(
+    lattice: Lattice, task: FacetTask, method: str, certificate: Certificate, gap: float
+) -> None:
+    """Report a checked certificate, and the gap that it leaves."""
+    if _log.isEnabledFor(logging.INFO):
+        _log.info(
+            "Certificate for the facet %s by %s (%s): gap %.4f meV/site",
+            _facet(lattice, task),
+            method,
+            _size(certificate),
+            1000 * max(gap, 0.0),
+        )
+
+
+def _log_bound_job(lattice: Lattice, task: FacetTask, method: str, seconds: float) -> None:
+    """Report the end of a job on a lower bound."""
+    if _log.isEnabledFor(logging.DEBUG):
+        facet = _facet(lattice, task)
+        _log.debug(
+            "%.2f s of %s on the facet %s; loose bound: %s", seconds, method, facet, task.loose
+        )
+
+
+def _composition(lattice: Lattice, ordering: Ordering) -> str:
+    fractions = zip(lattice.names, ordering.fractions(lattice), strict=True)
+    return "(" + ", ".join(f"{name} {x}" for name, x in fractions if x) + ")"
+
+
+def _facet(lattice: Lattice, task: FacetTask) -> str:
+    return " - ".join(_composition(lattice, state) for state in task.facet.states)
+
+
+def _size(certificate: Certificate) -> str:
+    if joint := certificate.joint:
+        return f"rows: {len(joint.rows)}, tables: {sum(len(sites) for sites, _ in joint.tables)}"
+    sites = [len(block.sites) for block in certificate.blocks]
+    squares = sum(len(part.forms) for part in certificate.squares)
+    return (
+        f"blocks: {len(sites)}, sites in the largest: {max(sites, default=0)}, squares: {squares}"
+    )

@@ -92,7 +92,7 @@ class Checkpoint:
             "question": encoding.encode_question(self.question),
             "max_sites": self.max_sites and int(self.max_sites),
             "searched": self.searched,
-            "orderings": list(map(encoding.encode_ordering, self.orderings)),
+            "orderings": encoding.encode_orderings(self.orderings),
             "lessons": list(filter(None, map(_encode_start, self.warm_starts))),
             "certificates": list(map(encoding.encode_certificate, certificates)),
         }

@@ -14,10 +14,16 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from ...budget import Budget, OutOfTime, available_cores, is_out_of_memory
+from ...budget import (
+    Budget,
+    MemoryWatch,
+    OutOfTime,
+    available_cores,
+    is_out_of_memory,
+    stop_on_signals,
+)
 from ..options import Options, Progress
 from .checkpoint import Checkpoint, CheckpointFile
-from .stopping import MemoryWatch, stop_on_signals
 from .warm_up import linear_algebra, warm_up
 from .workers import GRACE_SECONDS, Workers, in_background, starve_threads
 

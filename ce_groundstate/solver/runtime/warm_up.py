@@ -15,7 +15,7 @@ from ...model.question import Question
 from ...upper.search import explore_cells, solve_cells
 from ...upper.supercells import supercells
 from ..supercell.best import BestOrderings
-from ..supercell.branching import Branching
+from ..supercell.proofs import Branching
 
 
 @cache

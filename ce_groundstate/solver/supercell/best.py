@@ -41,7 +41,7 @@ _WORK_PER_TERM = 10  # to update one term after a move, relative to looking at o
 
 
 class BestOrderings:
-    """As many of a supercell's lowest orderings as the question asks for, distinct by symmetry.
+    """A supercell's `count` lowest orderings, or as many as are ranked, distinct by symmetry.
 
     Attributes
     ----------
@@ -51,13 +51,13 @@ class BestOrderings:
         Of the last annealing run.
     """
 
-    def __init__(self, model: Hamiltonian, question: Question) -> None:
+    def __init__(self, model: Hamiltonian, question: Question, count: int = 1) -> None:
         assert question.supercell is not None and question.potentials is not None
         self.model = model
         self.question = question
         self.supercell = question.supercell
         self.potentials = question.potentials
-        self.count = question.ranked or 1
+        self.count = question.ranked or count
         lattice = model.lattice
         cells = cell_count(self.supercell)
         if cells * (lattice.radices - 1).sum() > MOST_VARIABLES:

@@ -30,8 +30,7 @@ from ..lattice.scheduler import Scheduler
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.session import Session
 from .best import BestOrderings
-from .branching import Branching
-from .scan import CellScan
+from .proofs import Branching, CellScan
 
 Value = TypeVar("Value")
 
@@ -271,3 +270,14 @@ def anneal_shapes(
             alive = sorted(alive, key=lambda n: found[n][0])[: _FINALISTS + len(alive) // _HALVING]
             sweeps *= 2 * _HALVING
     return [ordering for _, orderings in found.values() for ordering in orderings]
+
+
+def list_lowest(best: BestOrderings, budget: Budget) -> None:
+    """Fill a list that no certificate is to cover. It is exact if branch and bound gets through."""
+    with suppress(OutOfTime, ValueError):  # the cell may be beyond the checker's limits
+        best.tabu(_TABU_ROUNDS, budget)
+        best.anneal(_FIRST_SWEEPS, budget)
+        best.look_beside(budget)
+        branching = Branching(best)
+        branching.relax(budget)
+        branching.branch(budget, gradually=False)

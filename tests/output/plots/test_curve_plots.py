@@ -65,15 +65,13 @@ def test_potentials_need_one_or_two_axes(name, options, message):
 
 def test_unproven_plateaus_are_dashed():
     steps = [VoltageStep(0, 0.25, 4.0, True), VoltageStep(0.25, 1, 3.5, False)]
-    ax = plot_voltage(steps, r"$\oops$", new_axes())
+    ax = plot_voltage(steps, new_axes())
     ax.figure.canvas.draw()
     proven, unproven = labelled(ax, "proven plateau"), labelled(ax, "unproven plateau")
     assert_allclose(proven.get_segments(), [[(0, 4), (0.25, 4)]])
     assert_allclose(unproven.get_segments(), [[(0.25, 3.5), (1, 3.5)]])
     assert proven.get_linestyle() != unproven.get_linestyle()
     assert ax.get_ylim()[0] < 3.5 < 4 < ax.get_ylim()[1] < 4.1
-    with pytest.raises(cg.InputError, match="no voltage steps"):
-        plot_voltage([], "Li")
 
 
 def test_the_bounds_count_from_the_result_and_skip_an_infinite_start():
