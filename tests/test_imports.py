@@ -38,6 +38,7 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
 # The methods of a model or a result may call on later layers, as may the loader of an old pickle.
 UPWARD = {
     "building": {"adapters"},
+    "fitting": {"results", "output"},
     "results": {"analysis", "output"},
     "released": {"adapters", "results"},
 }

@@ -15,7 +15,7 @@ from ..building.model import Model
 from ..exceptions import InputError
 from . import examples
 from .format import Format, UnknownFile, WithEcis, refuse_several, unreadable_json
-from .formats import atat, clease, icet, paper, smol
+from .formats import atat, clease, fit_file, icet, paper, smol
 from .formats.casm import reader as casm
 from .formats.model_file import is_model_file, load_model_file
 from .parsing.text import PathLike, find_file, list_files, plain_name, read_bytes
@@ -65,6 +65,14 @@ FORMATS = (
         fits_in=casm.fits_in,
         main_file_of=casm.main_file_of,
     ),
+    Format(
+        "saved fit",
+        "a fit.json",
+        fit_file.load_fit_file,
+        recognises=fit_file.is_fit_file,
+        classes=("ce_groundstate.Fit",),
+        convert=lambda fit: fit.model,
+    ),
     Format("model file", "a model file", load_model_file, recognises=is_model_file),
     Format(
         "smol",
@@ -110,7 +118,7 @@ def load(
     source
         The path of a fit from icet, smol, CLEASE, ATAT, CASM or maxsat-ising, or of a model file.
         It may be the folder, or any one file of a fit that has several. It may also be a smol or
-        icet ``ClusterExpansion``, CLEASE's settings or calculator, a `Model`, or
+        icet ``ClusterExpansion``, CLEASE's settings or calculator, a `Model`, a `Fit`, or
         ``"example:naxnio2"``.
     energy_per
         For icet: what the fitted energies were divided by. ``"site"`` (the default, and icet's

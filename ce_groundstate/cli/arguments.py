@@ -15,7 +15,7 @@ from ..exceptions import InputError
 
 _PAIR = re.compile(r"[^-].*=[-+\d\s./eE]+")
 _LISTS = {
-    "--supercell": re.compile(r"[-+]?[\d.]+"),
+    **dict.fromkeys(("--supercell", "--cutoffs"), re.compile(r"[-+]?[\d.]+")),
     **dict.fromkeys(("--mu", "--composition", "--charges"), _PAIR),
 }
 """The options that take any number of values, and what one looks like."""
@@ -98,6 +98,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_disorder(order)
     _add_search(order, constraints=False)
 
+    _add_fit(command("fit", "fit a cluster expansion to finished calculations"))
+
     energy = command("energy", "print the energy of a structure")
     _add_model(energy)
     add = energy.add_argument
@@ -156,6 +158,11 @@ def _add_energy_per(add: Callable[..., Any]) -> None:
     )
 
 
+def _add_mapping(add: Callable[..., Any]) -> None:
+    add("--max-displacement", type=float, metavar="A", help="how far an atom may be from its site")
+    add("--max-strain", type=float, metavar="X", help="the largest change of shape (default 0.13)")
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a fit's file or folder, or example:naxnio2")
     _add_display(parser)
@@ -165,8 +172,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="keep on each site only the species that this structure lists",
     )
-    add("--max-displacement", type=float, metavar="A", help="how far an atom may be from its site")
-    add("--max-strain", type=float, metavar="X", help="the largest change of shape (default 0.13)")
+    _add_mapping(add)
 
     add = parser.add_argument_group("reading the model").add_argument
     _add_energy_per(add)
@@ -259,6 +265,36 @@ def _add_disorder(parser: argparse.ArgumentParser) -> None:
     add(
         "--symprec", type=float, metavar="A", help="make symmetry exact within this (default 0.001)"
     )
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "file",
+        metavar="HOST",
+        help="the disordered crystal: a CIF, or a pymatgen Structure as JSON",
+    )
+    add(
+        "data", metavar="DATA", nargs="+", help="folders, VASP runs, or .db, .traj or .extxyz files"
+    )
+    add(
+        "--cutoffs",
+        type=_finite,
+        action="extend",
+        nargs="+",
+        metavar="A",
+        help="the diameters of pairs, triplets and so on (default: from the host)",
+    )
+    add(
+        "--ewald",
+        action=argparse.BooleanOptionalAction,
+        help="fit an Ewald term (default: if the oxidation states allow)",
+    )
+    add("--keep-ground-states", action="store_true", help="keep the hull of the calculations")
+    add("--energy-key", metavar="KEY", help="where ASE's files hold the whole cell's energy")
+    _add_mapping(add)
+    add("-o", "--output", metavar="DIR", help="write fit.json, its tables and its plots here")
+    add("--json", action="store_true", help="print one JSON object")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:

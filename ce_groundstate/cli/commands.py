@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), showing_log(options.verbose):
             warnings.showwarning = lambda text, *_, **__: _tell(f"warning: {text}", options)
             warnings.filterwarnings("ignore", "Interrupted")  # the summary says so
-            commands = {"energy": _energy, "verify": _verify, "show": _show_saved}
+            commands = {"energy": _energy, "fit": _fit, "verify": _verify, "show": _show_saved}
             commands.get(options.command, _search)(options)
         sys.stdout.flush()
     except VerificationError as error:
@@ -307,6 +307,31 @@ def _formats(options: Namespace) -> Sequence[str]:
     if options.formats and options.output is None:
         raise InputError("--formats has no effect without an output folder. Add -o DIR.")
     return checked_formats(options.formats or ("cif", "vasp"))
+
+
+def _fit(options: Namespace) -> None:
+    from pathlib import Path
+
+    from ..fitting.fit import fit
+    from ..output.fit import check_folder, report
+    from ..output.wording import printable
+
+    if options.output is not None:
+        check_folder(Path(options.output).expanduser())
+    keywords = _given(options, "cutoffs", "ewald", "keep_ground_states", "energy_key", *_MAPPING)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Set aside|The training set does not")  # shown below
+        result = fit(options.file, options.data, **keywords)
+    if options.output is not None:
+        result.write(options.output)
+    if options.json:
+        print(json.dumps(report(result), allow_nan=False))
+        return
+    print(result.table())
+    for reason in result.set_aside.values():
+        print(f"  {printable(_flags(reason, options))}")
+    if options.output is not None:
+        print(f"\nWritten to {options.output}")
 
 
 def _energy(options: Namespace) -> None:

@@ -172,7 +172,7 @@ def _in_path(path: Path, key: str | None, seen: set[Path]) -> list[Calculation]:
         problem = f"It cannot be listed: {error.strerror}. Check its permissions."
         found.append(Calculation(error.filename, problem=problem))
 
-    prepared = []
+    prepared: list[str] = []
     for name, folders, _ in os.walk(path, onerror=unlisted, followlinks=True):
         if (real := os.path.realpath(name)) in visited:
             folders.clear()
@@ -185,7 +185,8 @@ def _in_path(path: Path, key: str | None, seen: set[Path]) -> list[Calculation]:
         ]
         if outputs:
             prepared = [folder for folder in prepared if not Path(name).is_relative_to(folder)]
-        elif any(plain_name(file) in _INPUTS for file in files):
+        elif Path(real) not in seen and any(plain_name(file) in _INPUTS for file in files):
+            seen.add(Path(real))
             prepared.append(name)
         for file in outputs:
             found += _in_file(file, key, seen)

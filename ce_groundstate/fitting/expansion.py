@@ -37,6 +37,8 @@ class Expansion:
     @classmethod
     def read(cls, source: object, energy_per: str | float | None = None) -> Expansion:
         """Anything that `load` takes. With no ECIs of its own, it gets one for each orbit."""
+        if isinstance(source, Expansion) and energy_per is None:
+            return source
         found = read(source, energy_per=energy_per)
         if not isinstance(found, Model):
             return cls(np.array(found[0]), found[1])

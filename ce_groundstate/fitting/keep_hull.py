@@ -27,6 +27,12 @@ from scipy.optimize import linprog, lsq_linear
 TIE = 1e-9
 """eV per active site. Energies that are closer are equal but for rounding."""
 
+MARGIN = 1e-3
+"""eV per active site: about the precision of a DFT energy."""
+
+ERROR_RISE = 1.5
+"""The default `max_error`, in units of the old fit's error."""
+
 RIDGE = 1e-4
 """The cost of a parameter's own change, against that of the training energies' change.
 

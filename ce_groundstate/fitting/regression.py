@@ -13,7 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import null_space, solve_triangular
 from scipy.optimize import minimize
 
 from .space import ClusterSpace
@@ -43,9 +43,10 @@ class Posterior:
         The prior's standard deviations. That of the constant and the point terms is nominal.
     hyper
         The hyperparameters, from which a fit to similar data can `start`.
-    leave_one_out
-        Each energy less its prediction from all the others, with the same hyperparameters. It is
-        NaN for a structure whose composition is no combination of the others'.
+    leave_one_out, leave_one_out_widths
+        Each energy less its prediction from all the others with the same hyperparameters, and the
+        standard deviation that this should have. Both are NaN for a structure whose composition is
+        no combination of the others'.
     """
 
     mean: np.ndarray
@@ -54,6 +55,7 @@ class Posterior:
     widths: np.ndarray
     hyper: np.ndarray
     leave_one_out: np.ndarray
+    leave_one_out_widths: np.ndarray
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """One row of parameters for each draw."""
@@ -67,28 +69,39 @@ def regress(
 
     An Ewald term whose factor comes out negative, which no screening explains, is held at zero.
     """
-    posterior = _regress(space, X, y, start, _EWALD_WIDTH)
-    if (posterior.mean[space.is_ewald] < 0).any():
-        return _regress(space, X, y, posterior.hyper, 0.0)
+    data, _, spanned, _ = _split(space, X, y)
+    for ewald in (_EWALD_WIDTH, 0.0):
+        base, slopes = (part[~space.is_point] for part in _prior(space, ewald))
+        hyper = _most_evident(data, len(y) - spanned.shape[1], base, slopes, start)
+        widths = np.full(X.shape[1], _UNKNOWN)
+        widths[~space.is_point] = base * np.exp(slopes @ hyper[:3])
+        posterior = posterior_for(space, X, y, widths, hyper)
+        if not (posterior.mean[space.is_ewald] < 0).any():
+            break
     return posterior
 
 
-def _regress(
-    space: ClusterSpace, X: np.ndarray, y: np.ndarray, start: np.ndarray | None, ewald: float
-) -> Posterior:
-    flat = (space.orders < 2) & ~space.is_ewald
-    spanned, values, directions = np.linalg.svd(X[:, flat], full_matrices=len(y) < flat.sum())
+def _split(space: ClusterSpace, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Project the point terms out of the other columns of ``[X y]``.
+
+    Returns what is left, the point terms that explain the rest, a basis of the energies that they
+    span, and a square root of their covariance for a noise of 1.
+    """
+    points, data = X[:, space.is_point], np.column_stack([X[:, ~space.is_point], y])
+    spanned, values, directions = np.linalg.svd(points, full_matrices=False)
     rank = int((values > _ROUNDING * values[0]).sum())
-    spanned = spanned[:, :rank]
-    data = np.column_stack([X[:, ~flat], y])
+    spanned, inverse = spanned[:, :rank], directions[:rank].T / values[:rank]
     along = spanned.T @ data
-    data -= spanned @ along
+    return data - spanned @ along, inverse @ along, spanned, inverse
 
-    base, slopes = (part[~flat] for part in _prior(space, ewald))
-    hyper = _most_evident(data, len(y) - rank, base, slopes, start)
-    widths, noise = np.full(len(flat), _UNKNOWN), float(np.exp(hyper[3]))
-    widths[~flat] = own = base * np.exp(slopes @ hyper[:3])
 
+def posterior_for(
+    space: ClusterSpace, X: np.ndarray, y: np.ndarray, widths: np.ndarray, hyper: np.ndarray
+) -> Posterior:
+    """The posterior under a prior that is given."""
+    flat = space.is_point
+    data, explained, spanned, inverse = _split(space, X, y)
+    own, noise = widths[~flat], float(np.exp(hyper[3]))
     left, gains, right = np.linalg.svd(data[:, :-1] * own / noise, full_matrices=False)
     kept, signal = gains**2 / (1 + gains**2), left.T @ data[:, -1]
     mean, root = np.zeros(len(flat)), np.zeros((len(flat), len(flat)))
@@ -97,16 +110,15 @@ def _regress(
     root[np.ix_(~flat, ~flat)] = own[:, None] * (np.eye(len(own)) - narrowing)
 
     # Given the interactions, the other terms follow by least squares.
-    inverse = directions[:rank].T / values[:rank]
-    mean[flat] = inverse @ (along[:, -1] - along[:, :-1] @ mean[~flat])
-    root[flat] = -inverse @ along[:, :-1] @ root[~flat]
-    root[np.ix_(flat, flat)] = np.hstack([noise * inverse, _UNKNOWN * directions[rank:].T])
+    mean[flat] = explained[:, -1] - explained[:, :-1] @ mean[~flat]
+    root[flat] = -explained[:, :-1] @ root[~flat]
+    root[np.ix_(flat, flat)] = np.hstack([noise * inverse, _UNKNOWN * null_space(inverse.T)])
 
     spare = 1 - (spanned**2).sum(axis=1)
-    unexplained = np.where(spare > _ROUNDING, spare - left**2 @ kept, np.nan)
-    residuals = data[:, -1] - left @ (kept * signal)
-    left_out = residuals / np.maximum(unexplained, np.finfo(float).eps)
-    return Posterior(mean, root, noise, widths, hyper, left_out)
+    unexplained = np.maximum(spare - left**2 @ kept, np.finfo(float).eps)
+    unexplained[spare < _ROUNDING] = np.nan
+    left_out = (data[:, -1] - left @ (kept * signal)) / unexplained
+    return Posterior(mean, root, noise, widths, hyper, left_out, noise / np.sqrt(unexplained))
 
 
 def _prior(space: ClusterSpace, ewald: float) -> tuple[np.ndarray, np.ndarray]:
@@ -123,14 +135,14 @@ def _most_evident(
 ) -> np.ndarray:
     """The hyperparameters for ``data = [X y]``, whose rows hold `freedom` independent energies."""
     if len(data) > data.shape[1]:
-        data = np.linalg.qr(data, mode="r")
+        data = _triangle(data)
     rows = len(data)
 
     def cost(hyper: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the logarithm of the evidence, and its gradient."""
         scaled, noise = data[:, :-1] * (base * np.exp(slopes @ hyper[:3])), np.exp(hyper[3])
         # A factor of the energies' covariance. Forming that would lose a small noise to rounding.
-        factor = np.linalg.qr(np.vstack([scaled.T, noise * np.eye(rows)]), mode="r")
+        factor = _triangle(np.vstack([scaled.T, noise * np.eye(rows)]))
         whiten = solve_triangular(factor, np.eye(rows), trans="T", check_finite=False)
         columns, energies = whiten @ scaled, whiten @ data[:, -1]
         odd = (hyper - _USUAL) / _SPREAD
@@ -143,3 +155,8 @@ def _most_evident(
     first = _USUAL if start is None else start
     options = {"gtol": 1e-2, "ftol": 1e-9}
     return minimize(cost, first, jac=True, method="L-BFGS-B", bounds=_BOUNDS, options=options).x
+
+
+def _triangle(tall: np.ndarray) -> np.ndarray:
+    """The square R with ``R.T @ R == tall.T @ tall``."""
+    return np.asarray(np.linalg.qr(tall, mode="r"))

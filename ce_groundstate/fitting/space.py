@@ -45,8 +45,8 @@ class ClusterSpace(Correlator):
         between two of them in angstrom. The constant and an Ewald term have no sites.
     sizes
         Roughly how large each correlation can be, whatever the basis. It is 0 for an Ewald term.
-    is_ewald
-        Which parameter, if any, is the factor on the Ewald energy.
+    is_ewald, is_point
+        Which parameter is the factor on the Ewald energy, and which the constant or a point term.
     cutoffs
         Those that it was built `within`, if it was.
     """
@@ -63,6 +63,7 @@ class ClusterSpace(Correlator):
         sizes = [abs(f.coefficients) @ mean_squares(f.factors, radices) ** 0.5 for f in functions]
         self.sizes = np.array(sizes) / self.lattice.size
         self.is_ewald = np.array([bool(function.ewald) for function in functions])
+        self.is_point = (self.orders < 2) & ~self.is_ewald
 
     @cached_property
     def spans(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..crystal.mapping import map_structure, ordering_of
 from ..crystal.structures import to_structure
 from ..exceptions import InputError
 from ..model.equivalence import canonical
+from ..model.ewald import background_charge
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering
@@ -94,6 +95,18 @@ class TrainingSet:
         rows = [ordering.fractions(lattice) for ordering in self.orderings]
         return np.array(rows, dtype=float).reshape(-1, len(lattice.names))
 
+    @property
+    def computed(self) -> np.ndarray:
+        """The samples' own energies, per active site."""
+        return np.array([sample.energy for sample in self.samples], dtype=float)
+
+    @cached_property
+    def is_neutral(self) -> bool:
+        """Whether no sample has a net charge."""
+        lattice = self.host.lattice
+        charges = np.array([lattice.charge(name) for name in lattice.names], dtype=float)
+        return bool(np.allclose(self.fractions @ charges, float(background_charge(lattice))))
+
     def without_duplicates(self) -> TrainingSet:
         """The set with only the lowest energy of each ordering. The others are set aside."""
         lowest: dict[Ordering, Sample] = {}
@@ -133,7 +146,7 @@ class TrainingSet:
                 f"Only {len(fitted) - len(lacking)} of the {len(fitted)} training structures have "
                 f"an energy, and {lacking[0]} is the first without. Give one for each, or for none."
             )
-        given = np.array([sample.energy for sample in self.samples])
+        given = self.computed
         if (miss := np.median(abs(given - fitted))) > max(_LARGEST_FIT_ERROR, np.ptp(fitted)):
             raise InputError(
                 f"The training energies typically differ from the fit's by {miss:.3g} eV per "

@@ -182,10 +182,10 @@ def _fill(
         (folder / name).write_bytes(text.encode(errors="backslashreplace"))
 
     for name, drawn in kind_of(result).pictures(result).items():
-        _draw(folder / name, partial(drawn.plot, per=per))
+        draw(folder / name, partial(drawn.plot, per=per))
     if curve is not None:
         save(_VOLTAGE_TABLE, voltage_csv(curve))
-        _draw(folder / _VOLTAGE_PICTURE, partial(plot_voltage_curve, curve))
+        draw(folder / _VOLTAGE_PICTURE, partial(plot_voltage_curve, curve))
     items = listing(result, formats)
     done = 0
     while done < len(items) and not (done and is_late()):
@@ -207,7 +207,8 @@ def _fill(
     )
 
 
-def _draw(path: Path, plot: Callable[[Axes], object]) -> None:
+def draw(path: Path, plot: Callable[[Axes], object]) -> None:
+    """Save what a function plots."""
     from matplotlib.figure import Figure
 
     from .plots.style import FOR_A_FILE

@@ -19,7 +19,7 @@ from ..checks import number, numbers
 from ..crystal.conservation import conserving
 from ..exceptions import InputError
 from ..fitting.expansion import Expansion
-from ..fitting.keep_hull import TIE, Condition, LeastChange, TrainingHull
+from ..fitting.keep_hull import ERROR_RISE, MARGIN, TIE, Condition, LeastChange, TrainingHull
 from ..fitting.training import TrainingSet, read_training
 from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering
@@ -29,12 +29,6 @@ from ..pickling import monty_keys, through_json
 from ..results import encoding
 from ..results.hull import Hull
 from ..solver.api import find_hull
-
-MARGIN = 1e-3
-"""eV per active site: about the precision of a DFT energy."""
-
-ERROR_RISE = 1.5
-"""The default `max_error`, in units of the old fit's error."""
 
 TIME_LIMIT = 60.0
 """Seconds. New ground states are found long before they are proven."""
