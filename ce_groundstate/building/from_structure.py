@@ -14,9 +14,9 @@ from ..crystal.structures import checked_structure
 from ..exceptions import InputError
 from ..model.geometry import snap_to_sites
 from ..model.lattice import VACANCY, Lattice, Site
-from . import limits
 from .model import Model
-from .orbits import ClusterSum, Orbits, check_sites_apart, shell_cluster_size
+from .orbits import ClusterSum, Orbits, shell_cluster_size
+from .prototypes import make_lattice
 
 if TYPE_CHECKING:
     from pymatgen.core import IStructure
@@ -147,7 +147,7 @@ def _name(given: Any, named: Mapping[AnySpecies, str]) -> str:
 
 def _lattice(structure: IStructure, named: Mapping[AnySpecies, str], up: list[str]) -> Lattice:
     orders: dict[frozenset[str], tuple[str, ...]] = {}
-    species, positions, spectators = [], [], []
+    species, positions = [], []
     for site in structure:
         allowed = [named[kind] for kind in site.species]
         if may_be_vacant(site):
@@ -155,18 +155,14 @@ def _lattice(structure: IStructure, named: Mapping[AnySpecies, str], up: list[st
         allowed = sorted(dict.fromkeys(allowed), key=lambda name: (name not in up, name == VACANCY))
         if len(set(allowed) & set(up)) > 1:
             raise InputError(f"up names two of {', '.join(allowed)}, which share a site. Drop one.")
-        if len(allowed) > 1:
+        if allowed != [VACANCY]:
             species.append(orders.setdefault(frozenset(allowed), tuple(allowed)))
-            positions.append(tuple(site.frac_coords))
-        elif allowed != [VACANCY]:
-            spectators.append((allowed[0], tuple(site.frac_coords)))
-    limits.check_cell([*map(len, species), *[1] * len(spectators)], "The structure")
-    cell = tuple(structure.lattice.matrix)
-    lattice = Lattice(tuple(species), cell, tuple(positions), tuple(spectators))
+            positions.append(site.frac_coords)
+    cell = structure.lattice.matrix
+    lattice = make_lattice(cell, np.reshape(positions, (-1, 3)), species, "The structure")
     for name in up:
         if name not in lattice.names:
             raise InputError(f"up names {name}. Use one of {', '.join(lattice.names)}.")
-    check_sites_apart(lattice)
     return with_species(lattice, named)
 
 

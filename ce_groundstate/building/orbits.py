@@ -32,19 +32,6 @@ def check_cluster_sites(lattice: Lattice, sites: Sequence[Site], place: str) -> 
         limits.check_cluster(cartesian(lattice, np.array(sites)), place)
 
 
-def check_sites_apart(lattice: Lattice) -> None:
-    """Refuse a cell in which two sites coincide, as neither could be found by its position."""
-    points = lattice.all_positions
-    for n, point in enumerate(points):
-        apart = points[:n] - point
-        distances = np.linalg.norm((apart - np.rint(apart)) @ np.array(lattice.cell), axis=1)
-        if distances.min(initial=np.inf) < 4 * SYMMETRY_TOLERANCE:
-            raise InputError(
-                f"two sites lie at {point.round(4).tolist()}. Make them one site that allows all "
-                "their species."
-            )
-
-
 class Orbits:
     """The clusters that a crystal's symmetry, or its neighbour shells, make equivalent.
 

@@ -26,7 +26,7 @@ _ROUNDING = 1e-4
 _NEGLIGIBLE = 1e-8
 """eV per cell. A change to an orbit's energy that is far below the tolerance of a proof."""
 
-_OVERLAP = 1e-2
+_OVERLAP = 4 * SYMMETRY_TOLERANCE
 """Angstrom. Sites closer than this are one site listed twice."""
 
 # For each image of a cluster, anchored and sorted, the orders in which it takes the sites.
@@ -79,6 +79,12 @@ def make_lattice(
                 if len(names) == 1
             ),
         )
+    check_sites_apart(cell, positions, source)
+    return lattice
+
+
+def check_sites_apart(cell: np.ndarray, positions: np.ndarray, source: str) -> None:
+    """Refuse a cell in which two sites coincide, as neither could be found by its position."""
     apart = positions[:, None] - positions
     close = np.linalg.norm((apart - np.rint(apart)) @ cell, axis=2) < _OVERLAP
     for first, second in np.argwhere(np.triu(close, 1)):
@@ -86,7 +92,6 @@ def make_lattice(
             f"{source}: sites {first + 1} and {second + 1} are at the same place in the cell. "
             "List each site once, with all of its species."
         )
-    return lattice
 
 
 def expand_orbits(

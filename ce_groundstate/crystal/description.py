@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import Counter
+from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count
 from ..model.polytope import Point
-from ..model.symmetry import SYMMETRY_TOLERANCE
+from ..model.symmetry import SYMMETRY_TOLERANCE, symmetry_dataset
 from .species import elements, pymatgen_species, stand_in_elements, symbol_of
 from .structures import NAME_PROPERTY, atom_names, occupied_sites, to_structure
 from .units import electronegativity
@@ -103,21 +103,14 @@ def _undecided(lattice: Lattice, fractions: Point) -> frozenset[str]:
 
 def space_group_symbol(model: Hamiltonian, ordering: Ordering) -> str | None:
     """The Hermann-Mauguin symbol, or None without geometry, without atoms or with too many."""
-    import spglib
-
     ordering = ordering.primitive()
     if model.lattice.cell is None or not 0 < atom_counts(model, ordering).total() <= _MOST_ATOMS:
         return None
     structure = to_structure(model, ordering)
     names = structure.site_properties.get(NAME_PROPERTY) or list(map(str, structure.species))
-    cell = (
-        structure.lattice.matrix,
-        structure.frac_coords,
-        np.unique(names, return_inverse=True)[1],
-    )
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # spglib's own
-        found = spglib.get_spacegroup(cell, symprec=SYMMETRY_TOLERANCE)  # type: ignore[arg-type]
-    return found and found.split()[0]
+    cell, kinds = structure.lattice.matrix, np.unique(names, return_inverse=True)[1]
+    found = symmetry_dataset(cell, structure.frac_coords, kinds, SYMMETRY_TOLERANCE)
+    return found and found.international
 
 
 def to_atoms(model: Hamiltonian, ordering: Ordering, vectors: Matrix | None = None) -> Atoms:
@@ -125,24 +118,10 @@ def to_atoms(model: Hamiltonian, ordering: Ordering, vectors: Matrix | None = No
 
     Where an element does not identify a species, the array ``species_name`` does.
     """
-    from ase import Atoms
-
-    lattice = model.lattice
     structure = to_structure(model, ordering, stand_ins=True, vectors=vectors)
-    symbols = [kind.symbol for kind in structure.species]
-    atoms = Atoms(
-        symbols,
-        scaled_positions=structure.frac_coords.reshape(-1, 3),
-        cell=structure.lattice.matrix,
-    )
-    atoms.pbc = True
-    names = atom_names(lattice, ordering)
-    if names and any(name != element for name, element in elements(lattice).items()):
-        atoms.new_array(NAME_PROPERTY, np.array(names))
-    charges = [float(lattice.charge(name)) for name in names]
-    if any(charges):
-        atoms.new_array("oxi_states", np.array(charges, dtype=float))
-    return atoms
+    positions, cell = structure.frac_coords.reshape(-1, 3), structure.lattice.matrix
+    names = atom_names(model.lattice, ordering)
+    return _atoms(model.lattice, names, names, scaled_positions=positions, cell=cell, pbc=True)
 
 
 def pattern(model: Hamiltonian, ordering: Ordering) -> str:
@@ -166,16 +145,22 @@ def ideal_atoms(lattice: Lattice, ordering: Ordering, pbc: tuple[bool, ...] = (T
     The active sites come first, in the order of the occupation. As in `to_atoms`, unused elements
     stand in for abstract species, and arrays give the names and charges that symbols cannot.
     """
+    names, positions = occupied_sites(lattice, ordering)
+    cell = np.array(ordering.supercell) @ np.array(lattice.cell)
+    atoms = _atoms(lattice, names, lattice.atom_names, positions=positions, cell=cell, pbc=pbc)
+    atoms.wrap()
+    return atoms
+
+
+def _atoms(lattice: Lattice, names: list[str], charged: Iterable[str], **geometry: Any) -> Atoms:
+    """Atoms of these species. They have oxidation states if any of those `charged` does."""
     from ase import Atoms
 
     symbols = elements(lattice) | stand_in_elements(lattice) | {VACANCY: "X"}
-    names, positions = occupied_sites(lattice, ordering)
-    cell = np.array(ordering.supercell) @ np.array(lattice.cell)
-    atoms = Atoms([symbols[name] for name in names], positions, cell=cell, pbc=pbc)
-    atoms.wrap()
-    if any(symbols[name] != name for name in lattice.atom_names):
+    atoms = Atoms([symbols[name] for name in names], **geometry)
+    if names and any(symbols[name] != name for name in lattice.atom_names):
         atoms.new_array(NAME_PROPERTY, np.array(names))
-    charges = {name: float(lattice.charge(name)) for name in symbols}
-    if any(charges.values()):
+    if any(map(lattice.charge, charged)):
+        charges = {name: float(lattice.charge(name)) for name in symbols}
         atoms.new_array("oxi_states", np.array([charges[name] for name in names]))
     return atoms

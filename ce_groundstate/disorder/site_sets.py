@@ -7,17 +7,16 @@ their places, as in 0.3333 for a third.
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..crystal.species import EXACT, may_be_vacant, name_of, occupancies, symbol_of
 from ..model.lattice import IDENTITY, Matrix, as_matrix
-from ..model.symmetry import shorten
+from ..model.symmetry import shorten, symmetry_dataset
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
@@ -97,7 +96,7 @@ def _set_labels(structure: Structure) -> list[str | None]:
 def _orbits(structure: Structure) -> tuple[np.ndarray, bool]:
     """A number that sites share if symmetry relates them, and whether the crystal is triclinic."""
     kinds = by_occupancy(structure).tolist()
-    found = _symmetry_of(structure.lattice.matrix, structure.frac_coords, kinds, _SAME_SITE)
+    found = symmetry_dataset(structure.lattice.matrix, structure.frac_coords, kinds, _SAME_SITE)
     if found is None:
         return np.arange(len(structure)), True
     return found.crystallographic_orbits, found.number <= 2
@@ -130,23 +129,9 @@ class Ideal:
     moved: float
 
 
-def _symmetry_of(
-    cell: np.ndarray, positions: np.ndarray, kinds: Sequence[int], tolerance: float
-) -> Any:
-    """spglib's dataset, or None if it finds none."""
-    import spglib
-
-    crystal: Any = (cell, positions, kinds)
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        try:
-            return spglib.get_symmetry_dataset(crystal, symprec=tolerance) if tolerance else None
-        except Exception:  # overlapping sites; the class raised differs between versions
-            return None
-
-
 def idealise(cell: np.ndarray, positions: np.ndarray, kinds: np.ndarray, tolerance: float) -> Ideal:
     """Average the sites, and the cell's metric, over the symmetry found within `tolerance`."""
-    found = _symmetry_of(cell, positions, kinds.tolist(), tolerance)
+    found = symmetry_dataset(cell, positions, kinds.tolist(), tolerance)
     if found is None:
         return Ideal(cell, positions, IDENTITY, np.arange(len(kinds)), 0.0)
 
@@ -164,7 +149,7 @@ def idealise(cell: np.ndarray, positions: np.ndarray, kinds: np.ndarray, toleran
     points = np.array([(everywhere - whole)[copy_of == n].mean(axis=0) for n in range(len(given))])
 
     ideal = basis
-    if found := _symmetry_of(basis, points, kinds[given].tolist(), tolerance):
+    if found := symmetry_dataset(basis, points, kinds[given].tolist(), tolerance):
         pairs = zip(found.rotations, found.translations, strict=True)
         points = np.mean([_turned(basis, points, kinds[given], *pair) for pair in pairs], axis=0)
         metric = basis @ basis.T

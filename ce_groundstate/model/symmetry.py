@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 from operator import mul
+from typing import Any
 
 import numpy as np
 
@@ -77,28 +78,33 @@ class Operation:
         return Operation(as_matrix(rotation), as_matrix(images))
 
 
+def symmetry_dataset(cell: Any, positions: np.ndarray, kinds: Any, tolerance: float) -> Any:
+    """What spglib finds for a crystal whose `kinds` are numbers, or None if it finds nothing."""
+    import spglib
+
+    crystal: Any = (cell, positions, kinds)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        try:
+            return spglib.get_symmetry_dataset(crystal, symprec=tolerance) if tolerance else None
+        except Exception:  # overlapping sites; the class raised differs between versions
+            return None
+
+
 def space_group(lattice: Lattice, tolerance: float = SYMMETRY_TOLERANCE) -> list[Operation]:
     """The symmetry of the disordered crystal, spectators included. The identity comes first.
 
     Sites are equivalent only if they list the same species in the same order.
     """
-    import spglib
-
     operations = {Operation.identity(lattice.size): None}
     if lattice.cell is None or lattice.positions is None:
         return list(operations)
     kinds = lattice.all_species
     cell = np.array(lattice.cell)
     active = np.array(lattice.positions)
-    crystal = (lattice.cell, lattice.all_positions, [kinds.index(kind) for kind in kinds])
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        try:
-            found = spglib.get_symmetry(crystal, symprec=tolerance)  # type: ignore[arg-type]
-        except Exception:  # overlapping sites; the class raised differs between versions
-            found = None
+    found = symmetry_dataset(cell, lattice.all_positions, list(map(kinds.index, kinds)), tolerance)
     if found is None:
         return list(operations)
-    for rotation, shift in zip(found["rotations"], found["translations"], strict=True):
+    for rotation, shift in zip(found.rotations, found.translations, strict=True):
         offsets = (active @ rotation.T + shift)[:, None] - active
         targets = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=2).argmin(axis=1)
         cells = np.rint(offsets[np.arange(lattice.size), targets])

@@ -11,20 +11,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..budget import Budget, OutOfTime
 from ..minimize.polynomial import Polynomial
-from ..model.basis import by_variable
 from ..model.correlations import rounding_noise
 from ..model.equivalence import canonical, cell_permutations, representative
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import Lattice, Matrix
-from ..model.ordering import Ordering, cell_count
+from ..model.lattice import Matrix
+from ..model.ordering import Ordering
 from ..model.polytope import Point
-from .fold import fold
+from .fold import fold, plus_quadratic
 from .search import cell_scan, solve_cells
 
 _MOST_CONFIGURATIONS = 500_000  # at one composition of one cell, which bounds the memory
@@ -89,7 +87,7 @@ def orderings_below(
     if not findings.complete:
         raise OutOfTime
     polynomial = None
-    holds = lattice.name_index[:, :, None] == np.arange(len(lattice.names))
+    holds = lattice.name_index == np.arange(len(lattice.names))[:, None, None]
     found, excesses = [], []
     for counts, (lowest, ordering) in findings.best.items():
         level = zero(ordering.fractions(lattice))
@@ -98,8 +96,10 @@ def orderings_below(
         polynomial = polynomial or fold(model, supercell)
         highest = (level + ceiling) * polynomial.size + _ROUNDING * (polynomial.span() or 1.0)
         # These sum to zero over just the configurations whose species are in the ratio `counts`.
-        tallies = np.tile(sum(counts) * holds - np.array(counts), (cell_count(supercell), 1, 1))
-        barred = _with_penalty(lattice, polynomial, tallies)
+        tallies = float(sum(counts)) * holds - np.reshape(counts, (-1, 1, 1))
+        # The square of any other sum is at least 1, and so lifts its configuration above `_span`.
+        squares = np.full((polynomial.size,) * 2, 2.0)
+        barred = plus_quadratic(polynomial, lattice, tallies, 2 * _span(polynomial), squares)
         configurations = cell_scan(model, supercell, barred).below(
             barred.weights, min(highest, _span(polynomial)), _MOST_CONFIGURATIONS, budget
         )
@@ -139,33 +139,3 @@ def _first_images(configurations: np.ndarray, permutations: np.ndarray) -> np.nd
 def _span(polynomial: Polynomial) -> float:
     """More than any configuration's energy, in absolute value."""
     return 1.001 * polynomial.span() + 1e-9
-
-
-def _with_penalty(lattice: Lattice, polynomial: Polynomial, tallies: np.ndarray) -> Polynomial:
-    """The polynomial plus a multiple of the squared sums of tallies that lifts any above `_span`.
-
-    With t[n] the tally of site n's species, each constraint adds 2 * span times
-
-        (sum t[n])^2 = sum t[n]^2 + 2 sum over m < n of t[m] t[n].
-
-    That is 0 where the constraint holds, and at least 1 elsewhere.
-    """
-    one = polynomial.one
-    site = polynomial.site_of
-    cells = polynomial.size // lattice.size
-    per_cell = np.moveaxis(tallies[: lattice.size], 2, 0).astype(float)
-    mean, slope = (np.tile(part, cells) for part in by_variable(lattice, per_cell))
-    mean_square, square = (np.tile(part, cells) for part in by_variable(lattice, per_cell**2))
-    total = mean.sum(axis=1, keepdims=True)
-    constant = (total**2).sum() + (mean_square - mean**2).sum()
-    points = (2 * (total - mean[:, site[:-1]]) * slope + square).sum(axis=0)
-    a, b = np.transpose(list(combinations_with_replacement(range(one + 1), 2)))
-    a, b = (v[(site[a] != site[b]) | (a == one)] for v in (a, b))
-    table = np.pad(2 * slope.T @ slope, (0, 1))
-    table[:, one] = np.append(points, constant)
-    width = max(2, polynomial.terms.shape[1])
-    terms = np.full((len(polynomial.terms) + len(a), width), one)
-    terms[: len(polynomial.terms), : polynomial.terms.shape[1]] = polynomial.terms
-    terms[len(polynomial.terms) :, :2] = np.column_stack([a, b])
-    weights = np.append(polynomial.weights, 2 * _span(polynomial) * table[a, b])
-    return Polynomial(polynomial.radices, terms, weights)

@@ -9,7 +9,7 @@ from ..model.basis import by_variable, product_shares
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.kernel import compiled
-from ..model.lattice import Matrix
+from ..model.lattice import Lattice, Matrix
 from ..model.ordering import cell_count
 
 
@@ -18,45 +18,51 @@ def fold(model: Hamiltonian, supercell: Matrix) -> Polynomial:
     lattice = model.lattice
     radices = np.tile(lattice.radices, cell_count(supercell))
     first = first_variables(radices)
-    terms, weights = _fold(
-        model.factors,
-        model.coefficients,
-        np.array(supercell),
-        first,
-        product_shares(int(radices.max())),
-        2 if model.ewald else 1,
-    )
+    shares = product_shares(int(radices.max()))
+    terms, weights = _fold(model.factors, model.coefficients, np.array(supercell), first, shares)
     polynomial = Polynomial(radices, terms, weights)
-    return _with_coulomb(polynomial, model, supercell) if model.ewald else polynomial
+    if not model.ewald:
+        return polynomial
+    constant, field, pairs = coulomb_form(lattice, supercell)
+    charges = site_charges(lattice)[None]
+    return plus_quadratic(polynomial, lattice, charges, model.ewald, pairs, field, constant)
 
 
-def _with_coulomb(polynomial: Polynomial, model: Hamiltonian, supercell: Matrix) -> Polynomial:
-    """Add the Ewald energy c + h.q + q.V.q / 2 of `coulomb_form`.
+def plus_quadratic(
+    polynomial: Polynomial,
+    lattice: Lattice,
+    values: np.ndarray,
+    factor: float,
+    pairs: np.ndarray,
+    field: np.ndarray | float = 0.0,
+    constant: float = 0.0,
+) -> Polynomial:
+    """Add `factor` times c + the sum over k of h.q + q.V.q / 2, where q has values[k, p, s].
 
-    Each charge is q[n] = mean[n] + the sum of slope[v] * v over the site's variables v. The
-    diagonal of V multiplies q[n]^2, which is expanded in the same way and gives only point terms.
+    Each q[n] is mean[n] + the sum of slope[v] * v over the site's variables v. The diagonal of V
+    multiplies q[n]^2, which is expanded in the same way and gives only point terms. It is taken
+    out of `pairs` in place.
     """
-    constant, field, pairs = coulomb_form(model.lattice, supercell)
-    cells = cell_count(supercell)
+    cells = polynomial.size // lattice.size
     one = polynomial.one
     site = polynomial.site_of[:-1]
-    charges = site_charges(model.lattice)
     own = pairs.diagonal().copy()
     np.fill_diagonal(pairs, 0)
-    mean, slope = (np.tile(part, cells) for part in by_variable(model.lattice, charges))
-    mean_square, square = (np.tile(part, cells) for part in by_variable(model.lattice, charges**2))
-    constant += field @ mean + mean @ pairs @ mean / 2 + own @ mean_square / 2
-    points = (field + pairs @ mean)[site] * slope + own[site] * square / 2
+    mean, slope = (np.tile(part, cells) for part in by_variable(lattice, values))
+    mean_square, square = (np.tile(part, cells) for part in by_variable(lattice, values**2))
+    potentials = mean @ pairs
+    constant += ((field + potentials / 2) * mean + own * mean_square / 2).sum()
+    points = ((field + potentials)[:, site] * slope + own[site] * square / 2).sum(axis=0)
     a, b = np.nonzero(site[:, None] < site)
-    terms = np.full((1 + one + len(a), polynomial.terms.shape[1]), one)
-    terms[1 : one + 1, 0] = np.arange(one)
-    terms[one + 1 :, 0], terms[one + 1 :, 1] = a, b
-    weights = np.concatenate([[constant], points, pairs[site[a], site[b]] * slope[a] * slope[b]])
-    return Polynomial(
-        polynomial.radices,
-        np.concatenate([polynomial.terms, terms]),
-        np.concatenate([polynomial.weights, model.ewald * weights]),
-    )
+    count, order = polynomial.terms.shape
+    terms = np.full((count + 1 + one + len(a), max(order, 2)), one)
+    terms[:count, :order] = polynomial.terms
+    new = terms[count:]
+    new[1 : one + 1, 0] = np.arange(one)
+    new[one + 1 :, 0], new[one + 1 :, 1] = a, b
+    products = pairs[site[a], site[b]] * sum(row[a] * row[b] for row in slope)
+    weights = factor * np.concatenate([[constant], points, products])
+    return Polynomial(polynomial.radices, terms, np.append(polynomial.weights, weights))
 
 
 @compiled(inline="always")
@@ -75,7 +81,6 @@ def _fold(
     supercell: np.ndarray,
     first: np.ndarray,
     products: np.ndarray,
-    least_order: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fold each term once, merge those that are translates in the supercell, then translate."""
     height = supercell[1, 1]
@@ -83,7 +88,7 @@ def _fold(
     cells = supercell[0, 0] * height * depth
     size = (len(first) - 1) // cells
     one = first[-1]
-    order = max(factors.shape[1], least_order)
+    order = factors.shape[1]
     stride = one // cells
     shifted = np.empty((cells, one + 1), dtype=np.int64)  # each variable under each translation
     back = np.empty(cells, dtype=np.int64)  # the translation that takes a cell to the origin

@@ -87,7 +87,7 @@ def test_saving_to_a_missing_folder_names_the_path(tmp_path):
 
 def test_importing_the_adapters_loads_no_heavy_library():
     code = (
-        "import sys; from ce_groundstate.adapters import from_structure, load;"
+        "import sys; from ce_groundstate import from_structure, load;"
         "import ce_groundstate.crystal.mapping;"
         "print(sorted({'pymatgen.core', 'ase', 'icet', 'smol'} & set(sys.modules)))"
     )
@@ -115,7 +115,7 @@ def one(**cluster):
         ({"sites": [{"species": ["Li", "Vac"]}]}, r'sites\[0\].*every "position"'),
         ({"sites": [{"species": "Li", "position": [0, 0, 0]}]}, 'under "spectators"'),
         ({"sites": [{"species": ["Li", "Va"], "position": [0, 0, 0]}]}, 'vacancy as "Vac"'),
-        ({"spectators": [{"species": "O", "position": [1, 0, 0]}]}, "two sites lie at"),
+        ({"spectators": [{"species": "O", "position": [1, 0, 0]}]}, "are at the same place"),
         (one(sites=PAIR, spin=float("inf")), r"clusters\[0\].*finite"),
         (one(sites=PAIR, spin=True), "Give a number"),
         (one(sites=PAIR, eci=1), "unknown key 'eci'"),

@@ -16,13 +16,8 @@ import numpy as np
 
 from ...building import limits
 from ...building.model import Model
-from ...building.orbits import (
-    ClusterSum,
-    Orbits,
-    check_cluster_sites,
-    check_sites_apart,
-    shell_cluster_size,
-)
+from ...building.orbits import ClusterSum, Orbits, check_cluster_sites, shell_cluster_size
+from ...building.prototypes import check_sites_apart
 from ...checks import at, integer, names, number, numbers, quote, sequence
 from ...crystal.species import ABSTRACT, element_in, with_elements
 from ...exceptions import InputError
@@ -237,7 +232,7 @@ def _clusters(data: dict[str, Any], lattice: Lattice, source: str) -> ClusterSum
     if not isinstance(symmetry, bool):
         raise InputError(f'"symmetry" is {quote(symmetry)}. Give true or false, without quotes.')
     if lattice.cell is not None:
-        check_sites_apart(lattice)
+        check_sites_apart(np.array(lattice.cell), lattice.all_positions, source)
     elif symmetry:
         raise InputError('"symmetry" needs a "cell" and each site\'s "position". Add them.')
     if symmetry and len(set(lattice.species)) > len(set(map(frozenset, lattice.species))):

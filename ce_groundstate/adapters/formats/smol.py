@@ -19,7 +19,6 @@ import numpy as np
 
 from ...building import limits
 from ...building.model import Model
-from ...building.orbits import check_sites_apart
 from ...building.prototypes import make_lattice
 from ...checks import at, number, numbers, quote, reading
 from ...crystal.species import names_of, with_species
@@ -178,9 +177,7 @@ def _lattice(structure: dict[str, Any], source: str) -> Lattice:
     allowed = [_allowed(site["species"], named) for site in sites]
     positions = np.array([numbers(site["abc"], (3,), "a position") for site in sites])
     cell = numbers(structure["lattice"]["matrix"], (3, 3), "the cell")
-    lattice = make_lattice(cell, positions, allowed, source)
-    check_sites_apart(lattice)
-    return with_species(lattice, named)
+    return with_species(make_lattice(cell, positions, allowed, source), named)
 
 
 def _species(entry: dict[str, Any]) -> AnySpecies:
