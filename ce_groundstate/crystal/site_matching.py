@@ -53,6 +53,7 @@ class SiteGrid:
     cell in its units. After the model's own come the smaller cells of the bare sites: pure bcc
     iron has a smaller cell than a model with two sublattices, and graphite than one of LiC6.
     `required` marks the sites that cannot be vacant, and `akin` the pairs that share an element.
+    `rotations` are those of the crystal's symmetry, as they act on rows of lattice vectors.
     """
 
     lattice: Lattice
@@ -63,6 +64,7 @@ class SiteGrid:
     akin: np.ndarray
     short: np.ndarray
     spacing: float
+    rotations: np.ndarray
     frames: tuple[np.ndarray, ...]
 
     def allows_period(self, shift: np.ndarray) -> bool:

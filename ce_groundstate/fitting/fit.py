@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pymatgen.core import Structure
 
-_OUTLYING = 5  # standard deviations
+_OUTLYING = 7  # standard deviations. The errors of real fits have long tails.
 _MEDIAN_DEVIATION = 0.6745  # of a normal distribution, in standard deviations
 _LEAST_OUTLIER = 1e-3  # eV per active site: about the precision of a DFT energy
 _WARNED = 3  # calculations that the warning names
