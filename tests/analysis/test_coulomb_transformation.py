@@ -30,6 +30,11 @@ def ordered(structure, count=False, **options):
     return ours.apply_transformation(structure, count)
 
 
+def ions(structure):
+    """With D counted as H, which some releases of pymatgen turn it into."""
+    return Counter((kind.symbol, kind.oxi_state, kind.spin) for kind in structure.species)
+
+
 def energy(structure):
     return EwaldSummation(structure, acc_factor=14).total_energy
 
@@ -51,7 +56,8 @@ def test_varied_structures_get_pymatgen_s_composition_and_no_higher_energy(seed)
     assert entries[0]["energy"] < energy(theirs) + 1e-5
     for entry in entries:
         found = entry["structure"]
-        assert Counter(found.species) == Counter(theirs.species) and entry["proven"]
+        assert ions(found) == ions(theirs) and entry["proven"]
+        assert set(found.species) <= {kind for site in structure for kind in site.species}
         assert entry["energy"] == pytest.approx(energy(found), abs=1e-5)
         assert np.allclose(found.cart_coords, structure.cart_coords[found.site_properties["index"]])
 
