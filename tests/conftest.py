@@ -3,7 +3,7 @@ import signal
 import pytest
 
 from ce_groundstate.budget import available_cores
-from ce_groundstate.solver.runtime.warm_up import warm_up, warm_up_supercell
+from ce_groundstate.solver.runtime.workers import warm_up, warm_up_supercell
 
 MOST_PROCESSES = 4
 

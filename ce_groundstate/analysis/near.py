@@ -23,7 +23,7 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import geometry_of
 from ..solver.lattice.frontier import Frontier
-from ..solver.runtime.warm_up import warm_up
+from ..solver.runtime.workers import warm_up
 from ..upper.enumeration import TooMany, orderings_below
 from ..upper.supercells import supercells
 

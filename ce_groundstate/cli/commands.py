@@ -91,8 +91,7 @@ def _search(options: Namespace) -> None:
     from ..output.folder import usual_names
     from ..output.folder_files import locked
     from ..solver.api import find_ground_state, find_hull
-    from ..solver.runtime.checkpoint import checkpoint_file
-    from ..solver.runtime.resume import AlreadyProven, Rerun
+    from ..solver.runtime.checkpoint import AlreadyProven, Rerun, checkpoint_file
     from . import session
 
     formats = _formats(options)

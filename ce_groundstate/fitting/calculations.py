@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adapters.parsing.json_node import Node
-from ..adapters.parsing.text import list_files, plain_name, read_bytes, read_json, read_text
+from ..adapters.parsing.text import Node, list_files, plain_name, read_bytes, read_json, read_text
 from ..adapters.structures.load import frame_from, load_structure, structure_from
 from ..crystal.atoms import read_atoms
 from ..exceptions import InputError

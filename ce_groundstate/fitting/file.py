@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..adapters.formats.fit_file import expansion_data, read_expansion
-from ..adapters.parsing.json_node import Node
+from ..adapters.parsing.text import Node
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import Ordering
 from .regression import Posterior, posterior_for

@@ -113,15 +113,10 @@ def as_factors(monomials: Collection[Monomial]) -> np.ndarray:
     return factors
 
 
-def widen(factors: np.ndarray, order: int) -> np.ndarray:
-    """The same monomials, padded to at least `order` factors."""
-    return np.pad(factors, ((0, 0), (0, max(0, order - factors.shape[1])), (0, 0)))
-
-
 def stack(*groups: np.ndarray) -> np.ndarray:
     """Arrays of monomials joined into one."""
     order = max(group.shape[1] for group in groups)
-    return np.concatenate([widen(group, order) for group in groups])
+    return np.vstack([np.pad(g, ((0, 0), (0, order - g.shape[1]), (0, 0))) for g in groups])
 
 
 def orders(factors: np.ndarray) -> np.ndarray:

@@ -40,8 +40,7 @@ from .lattice.scheduler import Scheduler
 from .options import Options
 from .runtime.checkpoint import Checkpoint
 from .runtime.session import Session
-from .runtime.warm_up import warm_up
-from .runtime.workers import GRACE_SECONDS, Job, Workers
+from .runtime.workers import GRACE_SECONDS, Job, Workers, warm_up
 from .search import Search, minimise_ends, open_ends, seconds_for_ends
 
 _log = logging.getLogger(__name__)

@@ -33,11 +33,9 @@ from .lattice.explain import explain, open_tiles
 from .lattice.scheduler import Scheduler
 from .lattice.single_orderings import SingleOrderings
 from .options import Options
-from .runtime.checkpoint import Checkpoint
-from .runtime.resume import read_earlier, restored
+from .runtime.checkpoint import Checkpoint, read_earlier, restored
 from .runtime.session import Session, gap_text
-from .runtime.warm_up import warm_up_supercell
-from .runtime.workers import Workers
+from .runtime.workers import Workers, warm_up_supercell
 from .supercell.best import BestOrderings
 from .supercell.strategy import SupercellStrategy, anneal_shapes, list_lowest
 

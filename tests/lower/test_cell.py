@@ -7,9 +7,7 @@ import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
-from ce_groundstate.lower.cell.cuts import violated_cuts
-from ce_groundstate.lower.cell.relaxation import CellRelaxation, stiffest_first
-from ce_groundstate.lower.cell.spectrum import Spectrum
+from ce_groundstate.lower.cell import CellRelaxation, Spectrum, stiffest_first, violated_cuts
 from ce_groundstate.model import request
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.question import Question

@@ -14,7 +14,7 @@ import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.solver.lattice import scheduler
-from ce_groundstate.solver.runtime import checkpoint, resume
+from ce_groundstate.solver.runtime import checkpoint
 from ce_groundstate.solver.runtime.checkpoint import Checkpoint
 from tests.models import hull_energy, lower_bound, shell_model
 from tests.reference import REPOSITORY
@@ -115,7 +115,7 @@ def test_single_orderings_are_continued(path):
 
 def test_a_refit_starts_warm_but_takes_no_certificate(monkeypatch):
     saved, refit, warm_starts = staircase_hull(), staircase(0.101), []
-    monkeypatch.setattr(resume, "checked_bound", pytest.fail)
+    monkeypatch.setattr(checkpoint, "checked_bound", pytest.fail)
     start = cg.find_hull(refit, time_limit=0, resume=saved)
     assert [x for x, *_ in points(start)] == [x for x, *_ in points(saved)]
     assert not any(c.blocks for c in start.certificates) and not start.exhaustive_up_to

@@ -11,8 +11,8 @@ import pytest
 
 import ce_groundstate as cg
 from ce_groundstate.solver import search
-from ce_groundstate.solver.runtime import resume, session
-from ce_groundstate.solver.runtime.warm_up import warm_up_supercell
+from ce_groundstate.solver.runtime import checkpoint, session
+from ce_groundstate.solver.runtime.workers import warm_up_supercell
 from ce_groundstate.solver.supercell.proofs import Branching
 from tests.reference import REPOSITORY, slow
 from tests.solver.long_runs import frustrated, points, python, staircase, staircase_hull, wait_until
@@ -115,7 +115,7 @@ def saved(tmp_path):
 def test_an_immediate_interrupt_gives_back_what_was_saved(saved, from_file, monkeypatch):
     source = saved if from_file else staircase_hull()
     monkeypatch.setattr(session, "_RECHECK_GRACE", SANE)
-    monkeypatch.setattr(search, "restored", lambda *a: interrupt() or resume.restored(*a))
+    monkeypatch.setattr(search, "restored", lambda *a: interrupt() or checkpoint.restored(*a))
     with pytest.warns(UserWarning, match="Interrupted"):
         hull = cg.find_hull(staircase(), time_limit=300, resume=source)
     assert hull.proven and points(hull) == points(staircase_hull())
@@ -129,7 +129,7 @@ def test_an_interrupt_in_a_long_recheck_leaves_no_weaker_result(saved, monkeypat
 
     before = saved.read_bytes()
     monkeypatch.setattr(session, "_RECHECK_GRACE", 0.1)
-    monkeypatch.setattr(resume, "checked_bound", endless)
+    monkeypatch.setattr(checkpoint, "checked_bound", endless)
     with pytest.raises(KeyboardInterrupt, match="What was saved is unchanged"):
         cg.find_hull(staircase(), time_limit=300, checkpoint=saved)
     assert saved.read_bytes() == before

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 from ce_groundstate.budget import Budget
 from ce_groundstate.solver.runtime import processes, workers
-from ce_groundstate.solver.runtime.warm_up import warm_up
+from ce_groundstate.solver.runtime.workers import warm_up
 from tests.reference import slow
 from tests.solver.long_runs import (
     ENVIRONMENT,

@@ -3,7 +3,7 @@
 from collections import Counter
 from types import SimpleNamespace
 
-from ce_groundstate.solver.lattice.shares import Shares
+from ce_groundstate.solver.lattice.tasks import Shares
 
 
 class Facets(list):

@@ -32,8 +32,7 @@ from ...exceptions import InputError
 from ...model.hamiltonian import Table
 from ...model.lattice import VACANCY
 from ..format import CheckCell, UnknownFile, unreadable_json
-from ..parsing.json_node import Node
-from ..parsing.text import PathLike, list_files, plain_name, read_json
+from ..parsing.text import Node, PathLike, list_files, plain_name, read_json
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -13,8 +13,7 @@ from ...exceptions import InputError
 from ...model.correlations import Correlator
 from ...model.hamiltonian import Hamiltonian
 from ..format import UnknownFile, WithEcis
-from ..parsing.json_node import Node
-from ..parsing.text import read_json
+from ..parsing.text import Node, read_json
 from .model_file import model_data, read_model_file
 
 FORMAT = "ce-groundstate-fit"

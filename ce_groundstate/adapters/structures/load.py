@@ -17,8 +17,7 @@ import numpy as np
 from ...crystal.atoms import MOMENT_PROPERTIES, read_moments
 from ...crystal.structures import NAME_PROPERTY
 from ...exceptions import InputError
-from ..parsing.json_node import Node
-from ..parsing.text import PathLike, is_number, plain_name, read_json, read_text, tidy
+from ..parsing.text import Node, PathLike, is_number, plain_name, read_json, read_text, tidy
 from .atat import read_str_outs
 from .cif import parse_cif, require_one
 from .poscar import parse_poscar

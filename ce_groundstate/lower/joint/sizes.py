@@ -10,8 +10,8 @@ import numpy as np
 from ...model.basis import mean_squares, orders
 from ...model.geometry import cartesian
 from ...model.hamiltonian import Hamiltonian
+from ...proof.joint import LARGEST_OVERLAP
 from ...proof.orbits import FARTHEST_CELL, MOST_OPERATIONS
-from ...proof.overlaps import LARGEST_OVERLAP
 from ..orbits import orbit_keys, stabiliser
 from ..shapes import SAME_DISTANCE, centres, nearest_sites, shell_ends, sites_for_every_pair
 from .program import Program

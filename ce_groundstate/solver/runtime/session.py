@@ -24,8 +24,7 @@ from ...budget import (
 )
 from ..options import Options, Progress
 from .checkpoint import Checkpoint, CheckpointFile
-from .warm_up import linear_algebra, warm_up
-from .workers import GRACE_SECONDS, Workers, in_background, starve_threads
+from .workers import GRACE_SECONDS, Workers, in_background, linear_algebra, starve_threads, warm_up
 
 Value = TypeVar("Value")
 

@@ -83,7 +83,7 @@ def _load_kernels(kernels_compiled: threading.Event) -> None:
     """Load them from numba's cache. If they are not there yet, let the parent put them there."""
     from numba.core import event
 
-    from .warm_up import warm_up
+    from .workers import warm_up
 
     class Refuse(event.Listener):
         def on_start(self, _: object) -> None:

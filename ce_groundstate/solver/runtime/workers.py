@@ -1,4 +1,4 @@
-"""Where each job runs: on a thread, in a local worker process, or on a user's executor."""
+"""Where each job runs, with its kernels ready: on a thread, in a process, or on an executor."""
 
 from __future__ import annotations
 
@@ -13,14 +13,23 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
 from ... import __version__
-from ...budget import Budget, available_cores
+from ...budget import UNLIMITED, Budget, available_cores
+from ...lower.registry import METHODS
 from ...model.hamiltonian import Hamiltonian
+from ...model.lattice import Lattice
+from ...model.question import Question
+from ...upper.search import explore_cells, solve_cells
+from ...upper.supercells import supercells
+from ..supercell.best import BestOrderings
+from ..supercell.proofs import Branching
 from .processes import POOL
-from .warm_up import linear_algebra, warm_up
 
 Value = TypeVar("Value")
 
@@ -35,6 +44,43 @@ _SILENCE = 5.0  # seconds without an answer, beyond the next, after which worker
 _SILENCE_IN_JOBS = 4  # times the longest job so far, since jobs lengthen as a search goes on
 _THREAD_NAME = "ce-groundstate"
 _EXIT_SECONDS = 0.3  # that Python's exit waits for stopped jobs
+
+
+@cache
+def linear_algebra() -> ThreadpoolController:
+    """The BLAS libraries. Our matrices are too small to share, so each job keeps to one thread."""
+    import scipy.linalg  # noqa: F401  (loads its own BLAS, which must be found too)
+
+    return ThreadpoolController()
+
+
+@cache
+def warm_up() -> None:
+    """Run each kernel once on a small chain."""
+    linear_algebra()
+    chain = _chain()
+    cells = supercells(chain, 2)
+    potentials = np.zeros((1, 2))
+    solve_cells(chain, cells, UNLIMITED)
+    explore_cells(chain, cells, UNLIMITED, potentials=potentials, equations=(), sweeps=1, seed=0)
+    for method in METHODS.values():
+        method.warm_up(chain)
+
+
+@cache
+def warm_up_supercell() -> None:
+    """The same for the kernels that only a given supercell needs."""
+    question = Question((), (0.0, 0.0), ((3, 0, 0), (0, 1, 0), (0, 0, 1)), ranked=2)
+    best = BestOrderings(_chain(), question)
+    best.anneal(1, UNLIMITED)
+    branching = Branching(best)
+    branching.relax(UNLIMITED)
+    branching.branch(UNLIMITED, gradually=False)
+
+
+def _chain() -> Hamiltonian:
+    bond = [(0, 0, 0, 0), (1, 0, 0, 0)]
+    return Hamiltonian.from_tables(Lattice((("A", "B"),)), [(bond, np.eye(2))])
 
 
 @dataclass(eq=False)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...budget import Budget, OutOfTime
-from ...lower.cell.relaxation import CellRelaxation, stiffest_first
+from ...lower.cell import CellRelaxation, stiffest_first
 from ...lower.certifying import CLAIM_MARGIN, checked_bound, exponent_for
 from ...minimize.maxsat import maxsat_minimum
 from ...minimize.scan import Scan

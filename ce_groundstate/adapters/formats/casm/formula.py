@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....checks import quote
-from ...parsing.json_node import Node
+from ...parsing.text import Node
 
 _TOKEN = re.compile(
     r"""

@@ -14,7 +14,7 @@ from ....checks import quote
 from ....crystal.species import element_in, with_elements
 from ....model.lattice import VACANCY, Lattice
 from ....model.symmetry import Operation, space_group
-from ...parsing.json_node import Node
+from ...parsing.text import Node
 
 _SAME = 0.02
 """Angstrom. Two copies of a prim that differ by less have only been rounded differently."""

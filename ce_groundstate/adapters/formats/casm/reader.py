@@ -22,8 +22,7 @@ from ....exceptions import InputError
 from ....model.geometry import cartesian
 from ....model.lattice import Site
 from ...format import UnknownFile, WithEcis, refuse_several
-from ...parsing.json_node import Node
-from ...parsing.text import find_file, list_files, plain_name, read_json
+from ...parsing.text import Node, find_file, list_files, plain_name, read_json
 from .formula import SiteBasis, evaluate_formula
 from .prim import Prim, TimeReversal, parse_prim, refuse_continuous
 

@@ -10,6 +10,11 @@ The bound is N times the lowest eigenvalue of what is left, plus the cuts' multi
 in all these multipliers, and the dual of a semidefinite relaxation. L-BFGS maximises it with the
 free energy of `Spectrum` in place of the eigenvalue, at falling temperatures. The gradient is a
 table of pair probabilities, which shows the cuts to add.
+
+A *cut* is a sum of a few spins that is odd in every ordering, so that its square is at least 1. A
+spin is +1 if a site holds some species and -1 otherwise, or the reverse. Three spins give the
+triangle inequalities, which say that a frustrated triangle breaks a bond. For the whole family, see
+M. Deza and M. Laurent, Geometry of Cuts and Metrics (Springer, 1997), chapter 28.
 """
 
 from __future__ import annotations
@@ -18,16 +23,16 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from ...budget import Budget
-from ...model.equivalence import cell_operations
-from ...proof.cell_energy import CellEnergy
-from ...proof.certificate import Multipliers
-from ...proof.tree import equations_of, take_out
-from .cuts import MOST_SPINS, violated_cuts
-from .spectrum import Spectrum
+from ..budget import Budget
+from ..model.equivalence import cell_operations
+from ..model.lattice import Matrix
+from ..model.ordering import cells_of
+from ..proof.cell_energy import CellEnergy
+from ..proof.certificate import Multipliers
+from ..proof.tree import MOST_CUT_ENTRIES, equations_of, take_out
 
 # Temperatures, relative to the largest pair energy.
 _HOTTEST = 0.03
@@ -41,6 +46,14 @@ _MULTIPLIER_BITS = 40  # of the largest pair energy
 
 _MOST_VARIABLES = 600  # with more, ordering them takes seconds, and few sites can be fixed anyway
 _RIDGE = 0.1  # of the mean curvature, since the relaxation leaves its best modes with none
+
+_DEPENDENT = 1e-10  # singular values below this belong to an equation that others imply
+_EMPTY_MODE = 1e-12  # of the occupation; such modes are left out of the probabilities
+
+MOST_SPINS = 7
+_STARTS = 400  # of the local search, for each number of spins
+_SWEEPS = 2
+_VIOLATION = 0.02  # smaller ones gain next to nothing
 
 
 class CellRelaxation:
@@ -252,3 +265,134 @@ def stiffest_first(energy: CellEnergy, tallies: np.ndarray, multipliers: Multipl
             if covariance[v, v] > settled:
                 covariance -= np.outer(covariance[v], covariance[v] / covariance[v, v])
     return np.array(order)
+
+
+class Spectrum:
+    """The lowest eigenvalue of a supercell's pair energies, and a smooth stand-in for it.
+
+    An ordering of N sites is a vector x of N ones, so its energy x.Q.x is at least N times the
+    lowest eigenvalue of Q (J. M. Luttinger and L. Tisza, Phys. Rev. 70, 954, 1946). Only vectors
+    that fill all sites equally, and obey the equations, count. Q has the lattice's translation
+    symmetry, so it splits into one small matrix for each wave vector that fits the supercell.
+
+    Parameters
+    ----------
+    radices
+        The number of species on each site of the lattice's cell.
+    equations
+        Tallies [p, s, k] that sum to zero over the supercell.
+    """
+
+    def __init__(self, radices: np.ndarray, supercell: Matrix, equations: np.ndarray) -> None:
+        cells = cells_of(supercell)
+        angles = 2 * np.pi * cells[1:] @ np.linalg.inv(supercell).T @ cells.T
+        self._cosines = np.cos(angles)
+        self._sines = np.sin(angles)
+
+        # At any wave vector but 0, each site's entries sum to 0. At 0, their sums are equal.
+        exists = np.arange(radices.max()) < radices[:, None]
+        self._moving = np.zeros((exists.size, (radices - 1).sum()))
+        self._moving[exists.ravel()] = block_diag(*(null_space(np.ones((1, m))) for m in radices))
+        even = (exists / radices[:, None]).ravel()
+        filled = np.column_stack([self._moving, even / np.linalg.norm(even)])
+        rows = equations.reshape(exists.size, -1).T @ filled
+        rows = [row / np.linalg.norm(row) for row in rows if row.any()]
+        self._uniform = filled @ null_space(np.array(rows), _DEPENDENT) if rows else filled
+
+    def spread(self, pairs: np.ndarray) -> float:
+        """The size of the energies that tell orderings apart."""
+        return float(np.abs(self._moving.T @ self._stacked(pairs) @ self._moving).max()) or 1.0
+
+    def lowest(self, pairs: np.ndarray, temperature: float) -> tuple[float, float, np.ndarray]:
+        """The lowest eigenvalue of a symmetric array like `CellEnergy.pairs`.
+
+        Also the free energy of one particle in its modes, -T log sum exp(-eigenvalue / T), which
+        is smooth, and that free energy's gradient.
+        """
+        stacked = self._stacked(pairs)
+        moving = self._moving.T @ stacked @ self._moving
+        waves = np.tensordot(self._cosines, moving, 1) + 1j * np.tensordot(self._sines, moving, 1)
+        uniform = self._uniform.T @ stacked.sum(axis=0) @ self._uniform
+        modes = [np.linalg.eigh(uniform), np.linalg.eigh(waves)]
+        least = min(values.min(initial=np.inf) for values, _ in modes)
+
+        total = 0.0
+        densities = []
+        for values, vectors in modes:
+            weights = np.exp((least - values) / temperature)
+            total += weights.sum()
+            count = np.max((weights > _EMPTY_MODE).sum(axis=-1), initial=0)
+            filled = vectors[..., :count]
+            densities.append(filled * weights[..., None, :count] @ filled.conj().mT)
+        uniform, waves = densities
+        moving = np.tensordot(self._cosines.T, waves.real, 1)
+        moving += np.tensordot(self._sines.T, waves.imag, 1)
+        stacked = self._moving @ moving @ self._moving.T + self._uniform @ uniform @ self._uniform.T
+        gradient = stacked.transpose(1, 0, 2).reshape(pairs.shape) / total
+        return float(least), float(least - temperature * np.log(total)), gradient
+
+    def _stacked(self, pairs: np.ndarray) -> np.ndarray:
+        """The array as [translation, (p, s), (q, t)]."""
+        width = len(self._moving)
+        return pairs.reshape(width, -1, width).transpose(1, 0, 2)
+
+
+def violated_cuts(
+    energy: CellEnergy, probabilities: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cuts whose mean square is below 1 under these pair probabilities, the lowest first.
+
+    Returns their sites [cut, member] and their functions [cut, member, species].
+    """
+    radices = energy.radices
+    size, most = probabilities.shape[:2]
+    # A site of two species has one spin. The last spin is the constant 1, which may be repeated.
+    site, species = np.nonzero(np.arange(most) < np.where(radices == 2, 1, radices)[:, None])
+    spins = 2 * np.eye(most, dtype=int) - 1
+    between = np.einsum("as,psnt,bt->panb", spins, probabilities, spins, optimize=True)
+    means = np.einsum("as,psps->pa", spins, probabilities[:, :, :size])[site % size, species]
+    correlations = np.ones((len(site) + 1,) * 2, dtype=np.float32)
+    correlations[:-1, :-1] = energy.between(between, site, species)
+    correlations[-1, :-1] = correlations[:-1, -1] = means
+    functions = np.vstack([spins[species], np.ones(most, dtype=int)])
+    constant = len(site)
+    site = np.append(site, -1)
+
+    found = []
+    for count in range(3, MOST_SPINS + 1, 2):
+        if most**count > MOST_CUT_ENTRIES:
+            break
+        members, signs = _local_search(correlations, site, count, generator)
+        pairs = correlations[members[:, :, None], members[:, None]]
+        squares = np.einsum("ci,cij,cj->c", signs, pairs, signs)
+        values = functions[members] * signs[:, :, None]
+        # The constant joins the function of the first member, which is always a site.
+        constants = (members == constant)[:, :, None]
+        values[:, 0] += (values * constants).sum(axis=1)
+        padding = ((0, 0), (0, MOST_SPINS - count))
+        sites = np.pad(np.maximum(site[members], 0), padding)
+        found.append((squares, sites, np.pad(values * ~constants, (*padding, (0, 0)))))
+    if not found:
+        return np.zeros((0, MOST_SPINS), dtype=int), np.zeros((0, MOST_SPINS, most), dtype=int)
+    squares, sites, values = map(np.concatenate, zip(*found, strict=True))
+    best = np.argsort(squares)[: np.count_nonzero(squares < 1 - _VIOLATION)]
+    return sites[best], values[best]
+
+
+def _local_search(
+    correlations: np.ndarray, site: np.ndarray, count: int, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """From random starts, replace one spin at a time by that which most lowers the mean square."""
+    rows = np.arange(_STARTS)
+    members = generator.integers(len(site) - 1, size=(_STARTS, count))
+    signs = generator.choice(np.array([-1, 1], dtype=np.int8), members.shape)
+    field = sum(signs[:, [k]] * correlations[members[:, k]] for k in range(count))
+    for k in [*range(1, count)] * _SWEEPS:
+        field = field - signs[:, [k]] * correlations[members[:, k]]
+        strength = np.abs(field)
+        for other in np.delete(members, k, axis=1).T:
+            strength[:, :-1][site[other, None] == site[:-1]] = -1
+        members[:, k] = strength.argmax(axis=1)
+        signs[:, k] = np.where(field[rows, members[:, k]] > 0, -1, 1)
+        field += signs[:, [k]] * correlations[members[:, k]]
+    return members, signs

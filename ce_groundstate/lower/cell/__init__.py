@@ -1,1 +1,0 @@
-"""The multipliers and the order of sites that make branch and bound quick in one supercell."""
