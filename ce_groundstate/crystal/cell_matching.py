@@ -113,7 +113,8 @@ def matching_supercells(
 
     ab, ac, bc = compatible(0, 1), compatible(0, 2), compatible(1, 2)
     found = [np.zeros((0, 3, 3), dtype=np.int64)]
-    for first, with_b, with_c in zip(options[0], ab, ac, strict=True):
+    hopeful = ab.any(axis=1) & ac.any(axis=1)
+    for first, with_b, with_c in zip(options[0][hopeful], ab[hopeful], ac[hopeful], strict=True):
         j, k = np.nonzero(bc[with_b][:, with_c])
         second, third = options[1][with_b][j], options[2][with_c][k]
         rows = np.stack([np.broadcast_to(first, second.shape), second, third], axis=1)

@@ -13,7 +13,7 @@ from ..exceptions import InputError
 from ..model.geometry import cells_within
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, cells_of, hermite_normal_form, site_index
-from ..model.symmetry import reduce_to_primitive, shorten
+from ..model.symmetry import reduce_to_primitive, shorten, space_group
 from .atoms import AtomKind, possible_names, read_atoms
 from .cell_matching import Match, common_supercell, matching_supercells, widening_matches
 from .species import pymatgen_species
@@ -40,6 +40,9 @@ _CLOSE, _MANY_ATOMS = 0.1, 24
 
 _WIDEST_SCALING = 0.5
 """The relative change of all lengths up to which supercells are tried."""
+
+_SYMMETRIC = 1e-3
+"""Angstrom. Mappings that a symmetry this exact relates have misfits well within a tie."""
 
 _UNSTRAINED = 0.01
 """A cell that is this near to a supercell plainly is that supercell."""
@@ -74,6 +77,15 @@ class SiteGrid:
         lands = (distances < _CLOSE * self.spacing) & self.akin[self.required]
         return bool(lands.any(axis=1).all())
 
+    def distinct(self, matches: list[Match], frame: np.ndarray) -> Iterator[Match]:
+        """The first of each set of matches that the symmetry relates, and that so map alike."""
+        to_whole = np.rint(_size(frame) * np.linalg.inv(frame)).astype(np.int64)
+        seen: set[bytes] = set()
+        for match in matches:
+            if (vectors := match.matrix @ to_whole).tobytes() not in seen:
+                seen.update(image.tobytes() for image in vectors @ self.rotations)
+                yield match
+
     def atoms_on_sites(self, supercell: Matrix, sites: np.ndarray) -> np.ndarray:
         """How often each site of a supercell is among these, with a row for each cell."""
         size = len(self.allowed)
@@ -101,7 +113,8 @@ def _grid(lattice: Lattice) -> SiteGrid:
         spacing = distances[distances > 1e-6].min(initial=spacing)
 
     frames = [np.rint(np.linalg.inv(short)).astype(np.int64)]
-    grid = SiteGrid(lattice, cell, positions, allowed, required, akin, short, spacing, ())
+    turns = np.array(sorted({op.rotation for op in space_group(lattice, _SYMMETRIC)})).mT
+    grid = SiteGrid(lattice, cell, positions, allowed, required, akin, short, spacing, turns, ())
     # A structure's periods may also be those of one element's sites, such as a host's oxygen.
     by_element = (positions[row] for row in np.unique(akin[required], axis=0))
     for points in (positions, positions[required], *by_element):
@@ -199,7 +212,7 @@ class SiteMapper:
         for frame in self.grid.frames:
             cell, sizes = np.linalg.solve(frame, self.grid.cell), self.sizes(frame)
             for matches, least_to_come in widening_matches(self.cell, cell, sizes, max_strain):
-                for match in matches:
+                for match in self.grid.distinct(matches, frame):
                     self.strain_tried = max(self.strain_tried, match.strain)
                     best = self._improve(best, match, frame)
                 if best is None:
