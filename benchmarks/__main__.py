@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import ensembles, ewald, fits, ordering, peers, random_models, release, spinel
+from . import ensembles, ewald, fits, ordering, peers, random_models, release, spinel, study
 from .common import warm_up
 
 PARTS = {
@@ -16,6 +16,7 @@ PARTS = {
         ordering.coulomb_cells,
         ordering.pymatgen_order,
         spinel.spinel,
+        study.study,
         ensembles.ensemble,
         ensembles.near,
         fits.kagome,

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .results.verification import verify
     from .solver.api import find_ground_state, find_hull, find_hulls
     from .solver.order import order
+    from .study.study import Study
     from .workflows.refit import refit
     from .workflows.transformations import CoulombOrderTransformation, GroundStateTransformation
 
@@ -47,6 +48,7 @@ __all__ = [
     "Ranking",
     "Result",
     "State",
+    "Study",
     "VerificationError",
     "example_training",
     "find_ground_state",
@@ -77,6 +79,7 @@ _HOMES = {
     "Ranking": "results.ground_state",
     "Result": "results.result",
     "State": "results.state",
+    "Study": "study.study",
     "example_training": "adapters.examples",
     "find_ground_state": "solver.api",
     "find_hull": "solver.api",
@@ -96,6 +99,7 @@ _HOMES = {
     "Comparison": "analysis.training",
     "Facet": "results.state",
     "Phase": "results.state",
+    "Proposal": "study.review",
     "RefitReport": "workflows.refit",
     "Suggestion": "analysis.training",
     "VoltageBand": "analysis.bands",

@@ -31,19 +31,26 @@ class Range(NamedTuple):
 
 
 _POSITIVE = Range(Integral, 1, math.inf, "a whole number of at least 1")
+_WHOLE = Range(Integral, 0, math.inf, "a whole number of at least 0")
+_SECONDS = Range(Real, 0, math.inf, "a number of seconds")
 _LIST = Range(Integral, 0, MOST_ORDERINGS, f"a whole number from 0 to {MOST_ORDERINGS}")
 _LENGTH = Range(Real, 0, 10, "a length in angstrom, or 0")
 _RANGES = {
+    "batch": _POSITIVE,
     "count": _POSITIVE,
     "coverage": Range(Real, _TINY, 1, "a share of the fits, such as 0.9"),
+    "fmax": Range(Real, _TINY, _LARGEST, "a positive number of eV per angstrom"),
     "layers": _POSITIVE,
+    "max_calculations": _WHOLE,
     "max_sites": _POSITIVE,
     "min_distance": _LENGTH,
     "orderings": _LIST,
+    "proof_time": _SECONDS,
     "return_ranked_list": _LIST,
-    "seed": Range(Integral, 0, math.inf, "a whole number of at least 0"),
+    "seed": _WHOLE,
+    "suggest": _WHOLE,
     "symprec": _LENGTH,
-    "time_limit": Range(Real, 0, math.inf, "a number of seconds"),
+    "time_limit": _SECONDS,
     "tolerance": Range(Real, _TINY, _LARGEST, "a positive number of eV"),
     "window": Range(Real, 0, _LARGEST, "it in eV per active site, such as 0.005 for 5 meV"),
     "workers": _POSITIVE,

@@ -30,8 +30,9 @@ MAY_IMPORT = {  # each row may also import `SHARED`, and names only rows above i
     "analysis": FOR_RESULTS | {"upper", "results", "solver"},
     "workflows": FOR_RESULTS | {"disorder", "upper", "results", "solver", "analysis"},
     "output": FOR_RESULTS | {"results", "analysis"},
-    "cli": FOR_RESULTS | {"results", "solver", "analysis", "output"},
-    "__init__": FOR_RESULTS | {"released", "results", "solver", "analysis", "workflows"},
+    "study": FOR_RESULTS | {"minimize", "upper", "results", "solver", "analysis", "output"},
+    "cli": FOR_RESULTS | {"results", "solver", "analysis", "output", "study"},
+    "__init__": FOR_RESULTS | {"released", "results", "solver", "analysis", "workflows", "study"},
     "__main__": {"cli"},
 }
 

@@ -170,6 +170,9 @@ def voltage_curve(
     walls = replace(line.space, constraints=line.space.constraints + line.fixed).walls
     corners = Envelope(walls, cone.points()).corners()
     bends = sorted({line.amount(x): (e, on) for (e, *x), on in corners.items()}.items())
+    for n in range(len(bends) - 2, 0, -1):  # a corner of the valences' range need be no bend
+        if bends[n - 1][1][1] & bends[n + 1][1][1]:
+            del bends[n]
     steps = []
     for (left, (first, before)), (right, (last, after)) in pairwise(bends):
         volts = (reference - float((last - first) / (right - left))) / line.charge

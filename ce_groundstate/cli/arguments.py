@@ -99,6 +99,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_search(order, constraints=False)
 
     _add_fit(command("fit", "fit a cluster expansion to finished calculations"))
+    _add_study(command("study", "choose calculations until the hull of their energies converges"))
 
     energy = command("energy", "print the energy of a structure")
     _add_model(energy)
@@ -191,6 +192,10 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--near", type=_finite, metavar="EV", help="list those up to this far above the hull")
     add("--near-sites", type=int, metavar="N", help="the most active sites in their cells")
 
+    _add_voltage(parser)
+
+
+def _add_voltage(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the voltage curve").add_argument
     add(
         "--voltage",
@@ -297,9 +302,53 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object")
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("host", metavar="HOST", help="a disordered CIF, or a Structure as JSON")
+    _add_display(parser)
+    _add_output(parser, required=True)
+    add = parser.add_argument_group("the study, whose folder remembers these").add_argument
+    add("--max-sites", type=int, metavar="N", help="the most active sites in a cell (default 16)")
+    add("--tolerance", type=float, metavar="EV", help="the risk at which it stops (default 0.001)")
+    add(
+        "--constraint",
+        dest="constraints",
+        action="append",
+        metavar="TEXT",
+        help="such as 'Li >= 0.5', for every suggestion; may be repeated",
+    )
+    add("--cutoffs", type=_finite, action="extend", nargs="+", metavar="A", help="as for fit")
+    _add_mapping(add)
+    add("--random-seed", dest="seed", type=int, metavar="N", help="fixes the random numbers")
+
+    add = parser.add_argument_group("calculations").add_argument
+    paths: dict[str, Any] = {"action": "extend", "nargs": "+", "metavar": "PATH"}
+    add("--add", help="finished calculations from elsewhere, as for fit", **paths)
+    add("--energy-key", metavar="KEY", help="where those keep their energy, as for fit")
+    add("--skip", help="give up on a structure, or on a folder of the study's", **paths)
+    add("--suggest", type=int, metavar="N", help="folders to write (default: keep 5 waiting)")
+    add("--max-calculations", type=int, metavar="N", help="in all (default: 100 with a calculator)")
+    add("--proof-time", type=float, metavar="S", help="for the final fit's bound (default 30)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="a bar on standard error")
+
+    add = parser.add_argument_group("a calculator, in place of folders").add_argument
+    add("--calculator", metavar="NAME", help="emt, chgnet, mace, or MODULE:NAME")
+    add("--relax", metavar="WHAT", help="all (default), positions, cell, volume or none")
+    add("--fmax", type=float, metavar="F", help="the largest force left, in eV/A (default 0.02)")
+    add("--batch", type=int, metavar="N", help="calculations chosen with one fit (default 5)")
+    add("--workers", type=int, metavar="N", help="calculations at once (default 1)")
+    add("--scheduler", metavar="ADDRESS", help="run them on this Dask scheduler's workers")
+    _add_voltage(parser)
+
+
+def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", metavar="DIR", help="write the result and the structures here")
+    add(
+        "-o",
+        "--output",
+        required=required,
+        metavar="DIR",
+        help="write the result and the structures here",
+    )
     add(
         "--formats",
         type=lambda text: [name.strip() for name in text.split(",")],

@@ -36,6 +36,8 @@ _SEARCH = ("constraints", "charge_neutral", "time_limit", "max_sites", "toleranc
 _RUN = ("checkpoint", "resume", "engine", "progress", "seeds")
 _QUESTION = ("chemical_potentials", "composition", "supercell", "orderings", "conserve")
 _DISORDER = ("charges", "count", "min_distance", "symprec")
+_STUDY = ("max_sites", "tolerance", "constraints", "cutoffs", "seed")
+_CALCULATOR = ("relax", "fmax", "batch")
 _MAPPING = ("max_displacement", "max_strain")
 _VOLTAGE = {"species": "--ion", "charge": "--ion-charge"}  # the library's names for two options
 _NAME = re.compile(r"(?<!\S)([a-z_]+)(=|(?=[.,]?(?:\s|$)))")
@@ -49,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), showing_log(options.verbose):
             warnings.showwarning = lambda text, *_, **__: _tell(f"warning: {text}", options)
             warnings.filterwarnings("ignore", "Interrupted")  # the summary says so
-            commands = {"energy": _energy, "fit": _fit, "verify": _verify, "show": _show_saved}
+            commands = {"energy": _energy, "fit": _fit, "study": _study}
+            commands |= {"verify": _verify, "show": _show_saved}
             commands.get(options.command, _search)(options)
         sys.stdout.flush()
     except VerificationError as error:
@@ -152,6 +155,7 @@ def _deliver(
     from ..output.folder import write_into
     from ..output.kinds import listing
     from ..output.listing import find_space_groups
+    from ..results.result import geometry_of
 
     curve = None
     written: list[Path] = []
@@ -166,7 +170,7 @@ def _deliver(
                     folder,
                     result,
                     formats,
-                    _per(result, options),
+                    _per(geometry_of(result).space, options),
                     curve,
                     command=_beyond_the_question(options),
                     is_late=patience.is_over,
@@ -201,13 +205,12 @@ def _curve(result: Result, options: Namespace) -> VoltageCurve | None:
     )
 
 
-def _per(result: Result, options: Namespace) -> str | None:
+def _per(space: CompositionSpace, options: Namespace) -> str | None:
     """The formula unit, unless it is only that of a voltage curve's line through the hull."""
     from ..crystal.units import given_unit
-    from ..results.result import geometry_of
 
     try:
-        given_unit(geometry_of(result).space, options.per)
+        given_unit(space, options.per)
     except InputError as error:
         if not _given(options, "voltage"):  # the unit of an ordered crystal is known only now
             warnings.warn(f"{error} The result is per site.", stacklevel=1)
@@ -270,14 +273,19 @@ def _show(
     from ..results.result import geometry_of
 
     if options.json:
-        data = report(result, formats, _per(result, options), {path.name for path in written})
+        data = report(
+            result,
+            formats,
+            _per(geometry_of(result).space, options),
+            {path.name for path in written},
+        )
         if curve is not None:
             data["voltages"] = voltage_records(curve)
         data["summary"] = _flags(data["summary"], options)
         data["notes"] = [_flags(note, options) for note in data["notes"]]
         print(json.dumps(data, allow_nan=False), flush=True)
         return
-    print(_flags(table(result, _per(result, options)), options), flush=True)
+    print(_flags(table(result, _per(geometry_of(result).space, options)), options), flush=True)
     if curve is not None:
         print(f"\n{voltage_table(curve)}", flush=True)
     if geometry_of(result).model.lattice.cell is None and not formats:  # nothing else shows them
@@ -298,6 +306,59 @@ def _show_saved(options: Namespace) -> None:
     _check_output_options(options, geometry_of(result).space)
     with nullcontext() if options.output is None else locked(options.output) as folder:
         _deliver(result, folder, formats, Patience(), options)
+
+
+def _study(options: Namespace) -> None:
+    from ..output.voltage_tables import voltage_records, voltage_table
+    from ..study import report
+    from ..study.calculators import named
+    from ..study.study import BATCH, Study, standing_of, subject_of
+    from .session import side_by_side
+
+    formats = _formats(options)
+    if options.calculator is None:
+        _refuse_unused(options, (*_CALCULATOR, "workers", "scheduler"), "--calculator NAME")
+    elif options.suggest is not None:
+        raise InputError("--suggest writes folders, and --calculator needs none. Leave one out.")
+    calculator = None if options.calculator is None else named(options.calculator)
+    study = Study(options.host, options.output, **_given(options, *_STUDY, *_MAPPING))
+    space = subject_of(study).space
+    _check_output_options(options, space)
+    if options.add:
+        study.add(options.add, energy_key=options.energy_key)
+    else:
+        _refuse_unused(options, ["energy_key"], "--add PATH")
+    for path in options.skip or ():
+        study.skip(path, "It was skipped on request.")
+    new: list[Path] = []
+    limits = _given(options, "max_calculations", "proof_time", "progress")
+    try:
+        if calculator is None:
+            new = study.update(options.suggest, **limits)
+        else:
+            with side_by_side(options.scheduler, options.workers) as (executor, workers):
+                keywords = {"batch": max(BATCH, workers), **_given(options, *_CALCULATOR)}
+                study.run(calculator, executor=executor, **keywords, **limits)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("What has finished is saved. The same command goes on.") from None
+
+    standing = standing_of(study)
+    computed, per, curve = standing.review.computed, _per(space, options), None
+    if computed is not None:
+        curve = _curve(computed.hull, options) if computed.hull.states[1:] else None
+        if curve or per or options.formats:
+            report.write(standing, None, formats, per, curve)
+    if options.json:
+        data = report.as_json(standing, formats, per) | {"folders": list(map(str, new))}
+        data |= {"voltages": voltage_records(curve)} if curve else {}
+        print(json.dumps(data, allow_nan=False))
+        return
+    print(report.table(standing, per))
+    if curve is not None:
+        print(f"\n{voltage_table(curve)}")
+    print(f"\nWritten to {options.output}")
+    if new:
+        print("Compute these, then give the same command again:", *new, sep="\n  ")
 
 
 def _formats(options: Namespace) -> Sequence[str]:

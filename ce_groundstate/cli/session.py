@@ -6,10 +6,13 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from multiprocessing import get_context
 from typing import Any
 
+from ..checks import check_arguments
 from ..exceptions import InputError
 
 _CONNECT_SECONDS = 10.0
@@ -21,6 +24,18 @@ def import_writers() -> None:
         import_module(f"..output.{name}", __package__)
     import_module("matplotlib.figure")
     import_module("matplotlib.backends.backend_agg")
+
+
+@contextmanager
+def side_by_side(address: str | None, workers: int | None) -> Iterator[tuple[Executor | None, int]]:
+    """What runs a study's calculations, if this process does not, and how many it runs at once."""
+    check_arguments(workers=workers)
+    if address is None and workers and workers > 1:
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            yield pool, workers
+    else:
+        with cluster(address, workers) as options:
+            yield options.get("executor"), options.get("workers", 1)
 
 
 @contextmanager

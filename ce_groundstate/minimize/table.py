@@ -11,28 +11,30 @@ MOST_BITS = 14
 """log2 of the largest table, which still fits the cache."""
 
 
+def every_energy(polynomial: Polynomial) -> np.ndarray:
+    """The energy of each configuration, with the last site changing fastest."""
+    return _table(polynomial.terms, polynomial.weights, polynomial.radices, polynomial.functions)
+
+
 def lowest_by_group(polynomial: Polynomial, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest energy and configuration of each group.
 
-    `groups` numbers the group of each configuration from 0, with the last site changing fastest.
+    `groups` numbers the group of each configuration from 0, in the order of `every_energy`.
     """
-    arrays = (polynomial.terms, polynomial.weights, polynomial.radices, polynomial.functions)
-    return _lowest_by_group(*arrays, groups)
+    return _lowest_by_group(every_energy(polynomial), polynomial.radices, groups)
 
 
 @compiled()
-def _lowest_by_group(
-    terms: np.ndarray,
-    weights: np.ndarray,
-    radices: np.ndarray,
-    functions: np.ndarray,
-    groups: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _table(
+    terms: np.ndarray, weights: np.ndarray, radices: np.ndarray, functions: np.ndarray
+) -> np.ndarray:
     """Put each weight at its function indices, then turn one axis at a time into species."""
-    table = np.zeros(len(groups))
-    spare = np.empty(len(groups))
     offsets = [0]
-    stride = len(groups)
+    stride = 1
+    for radix in radices:
+        stride *= radix
+    table = np.zeros(stride)
+    spare = np.empty(stride)
     for radix in radices:
         stride //= radix
         for a in range(1, radix):
@@ -44,7 +46,7 @@ def _lowest_by_group(
         table[entry] += weights[t]
 
     for radix in radices:  # the first axis becomes the last, so all of them end where they began
-        rest = len(groups) // radix
+        rest = len(table) // radix
         for s in range(radix):
             for n in range(rest):
                 total = 0.0
@@ -52,7 +54,13 @@ def _lowest_by_group(
                     total += functions[a, s] * table[a * rest + n]
                 spare[n * radix + s] = total
         table, spare = spare, table
+    return table
 
+
+@compiled()
+def _lowest_by_group(
+    table: np.ndarray, radices: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     best = np.zeros(groups.max() + 1, dtype=np.int64) - 1
     for entry in range(len(groups)):
         if best[groups[entry]] < 0 or table[entry] < table[best[groups[entry]]]:

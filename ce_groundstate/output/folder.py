@@ -16,7 +16,7 @@ import numpy as np
 
 from ..analysis.voltage import VoltageCurve
 from ..budget import is_out_of_memory
-from ..crystal.units import given_unit
+from ..crystal.units import Unit, given_unit
 from ..exceptions import InputError
 from ..results import encoding
 from ..results.file import FILE_NAME, load_result
@@ -24,7 +24,7 @@ from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
 from .kinds import kind_of, listing
-from .listing import DATABASE, checked_formats, csv_text, find_space_groups
+from .listing import DATABASE, Item, checked_formats, csv_text, find_space_groups
 from .voltage_tables import voltage_csv
 from .wording import counted
 
@@ -175,24 +175,38 @@ def _fill(
     is_late: Callable[[], bool],
 ) -> str:
     """Make every file but ``result.json``, and name what there was no time for."""
-    from .plots.voltage import plot_voltage_curve
-    from .structure_files import file_text, write_database
-
-    def save(name: str, text: str) -> None:
-        (folder / name).write_bytes(text.encode(errors="backslashreplace"))
-
     for name, drawn in kind_of(result).pictures(result).items():
         draw(folder / name, partial(drawn.plot, per=per))
     if curve is not None:
-        save(_VOLTAGE_TABLE, voltage_csv(curve))
-        draw(folder / _VOLTAGE_PICTURE, partial(plot_voltage_curve, curve))
-    items = listing(result, formats)
+        fill_voltages(folder, curve)
+    unit = given_unit(geometry_of(result).space, per)
+    return fill_items(folder, listing(result, formats), formats, unit, is_late)
+
+
+def fill_voltages(folder: Path, curve: VoltageCurve) -> None:
+    """Make a voltage curve's table and picture."""
+    from .plots.voltage import plot_voltage_curve
+
+    _save(folder / _VOLTAGE_TABLE, voltage_csv(curve))
+    draw(folder / _VOLTAGE_PICTURE, partial(plot_voltage_curve, curve))
+
+
+def fill_items(
+    folder: Path,
+    items: list[Item],
+    formats: Sequence[str],
+    unit: Unit,
+    is_late: Callable[[], bool] = lambda: False,
+) -> str:
+    """Make the orderings' files and tables, and name what there was no time for."""
+    from .structure_files import file_text, write_database
+
     done = 0
     while done < len(items) and not (done and is_late()):
         for form, name in items[done].files.items():
-            save(name, file_text(items[done], form))
+            _save(folder / name, file_text(items[done], form))
         done += 1
-    if DATABASE in formats and geometry_of(result).model.lattice.cell:
+    if DATABASE in formats and any(item.state.model.lattice.cell for item in items):
         write_database(folder / "ground_states.db", items[:done])
     items[done:] = [replace(item, files={}) for item in items[done:]]
     counts = {
@@ -201,14 +215,18 @@ def _fill(
     }
     for kind, name in (("state", _TABLE), ("ordering", _ORDERINGS), ("near", "near.csv")):
         if own := [item for item in items if item.kind == kind]:
-            save(name, csv_text(own, given_unit(geometry_of(result).space, per)))
+            _save(folder / name, csv_text(own, unit))
     return " and ".join(
         f"the {what} of {counted(n, 'ordering')}" for what, n in counts.items() if n
     )
 
 
+def _save(path: Path, text: str) -> None:
+    path.write_bytes(text.encode(errors="backslashreplace"))
+
+
 def draw(path: Path, plot: Callable[[Axes], object]) -> None:
-    """Save what a function plots."""
+    """Save a picture."""
     from matplotlib.figure import Figure
 
     from .plots.style import FOR_A_FILE

@@ -95,8 +95,9 @@ class Folder:
         return Path(shutil.copyfile(result, unused_path(kept)))
 
     def exchange(self, names: Iterable[str], command: str = "") -> None:
-        """Move ``result.json`` and these files in from the stage, in place of all of ours."""
-        new = {name: [_checksum(self.stage / name)] for name in (FILE_NAME, *names)}
+        """Move any ``result.json`` and these files in from the stage, in place of all of ours."""
+        names = [FILE_NAME, *names] if (self.stage / FILE_NAME).exists() else names
+        new = {name: [_checksum(self.stage / name)] for name in names}
         old = [path for path in self.path.iterdir() if path.name in self._ledger | new]
         old = sorted(set(old) - {self.saved}, key=lambda path: path.suffix not in _OVERVIEWS)
         edited = {p for p in old if not self._is_unchanged(p, *new.get(p.name, ()))}
@@ -128,12 +129,17 @@ class Folder:
         return bool(sums) and path.is_file() and _checksum(path) in sums
 
 
+def folder_path(folder: str | PathLike[str]) -> Path:
+    """The output folder that a user named."""
+    if not isinstance(folder, str | PathLike) or not str(folder).strip() or "\0" in str(folder):
+        raise InputError(f"{folder!r} is not a path. Give the output folder.")
+    return Path(os.path.expanduser(folder))
+
+
 @contextmanager
 def locked(folder: str | PathLike[str]) -> Iterator[Folder]:
     """Make the folder if need be, check that it can take a result, and keep other runs out."""
-    if not isinstance(folder, str | PathLike) or not str(folder).strip() or "\0" in str(folder):
-        raise InputError(f"{folder!r} is not a path. Give the output folder.")
-    path = Path(os.path.expanduser(folder))
+    path = folder_path(folder)
     try:
         path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=path, buffering=0) as probe:

@@ -109,8 +109,10 @@ def _facts(item: Item) -> dict[str, Any]:
 
 def _title(item: Item) -> str:
     state = item.state
+    if state.scope == "suggested":
+        return f"{item.name}: to be computed"
     claim = status(state.gap, state.proven, state.scope)
-    source = "" if state.scope == "ranking" else " from the fit"
+    source = {"ranking": "", "computed": " as computed"}.get(state.scope, " from the fit")
     return f"{item.name}: {fixed(state.energy, 8)} eV per active site{source}, {claim}"
 
 

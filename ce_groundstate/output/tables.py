@@ -116,7 +116,7 @@ def of_ground_state(result: GroundState, unit: Unit, brief: bool) -> Captioned:
     if singles := result.orderings:
         alike = len({geometry_of(result).conserved(state.ordering) for state in singles}) == 1
         caption = f"The lowest single orderings found{' at this composition' if alike else ''}:"
-        tables.append((caption, [*_states(result, singles, unit), _above(singles, unit)]))
+        tables.append((caption, [*state_columns(result, singles, unit), _above(singles, unit)]))
     return tables
 
 
@@ -142,7 +142,7 @@ def of_near_hull(near: NearHull, unit: Unit, brief: bool) -> Captioned:
     states = [near[n] for n in shown]
     own, mark = set(near.hull.state_orderings), "ground state" if near.proven else "hull state"
     marks = Column("", "", [mark if state.ordering in own else "" for state in states], False)
-    columns = [*_states(near.hull, states, unit, shown), _above(states, unit), marks]
+    columns = [*state_columns(near.hull, states, unit, shown), _above(states, unit), marks]
     caption = f"The {len(shown)} closest to the hull; table() has all:"
     return [(caption if len(shown) < len(near) else "", columns)] if states else []
 
@@ -154,7 +154,11 @@ def of_ensemble(ensemble: Ensemble, unit: Unit, brief: bool) -> Captioned:
     states = [row.state for row in rows]
     digits = max(2, math.ceil(math.log10(len(ensemble.hulls))))
     columns = [
-        *(c for c in _states(first, states, unit, shown) if c.title != "energy" or not first.axes),
+        *(
+            c
+            for c in state_columns(first, states, unit, shown)
+            if c.title != "energy" or not first.axes
+        ),
         _above(states, unit),
         Column("probability", "", [fixed(row.probability, digits) for row in rows]),
     ]
@@ -172,7 +176,7 @@ def _shown(rows: Sequence[Any], key: Callable[[Any], Any], brief: bool) -> list[
 
 def _own_states(result: Certified, unit: Unit, more: list[Column]) -> list[Column]:
     states = result.states
-    columns = _states(result, states, unit) + more
+    columns = state_columns(result, states, unit) + more
     if any(state.energy_above_hull for state in states):
         columns.append(_above(states, unit))
     claims = [status(state.gap, state.proven, state.scope, unit) for state in states]
@@ -185,7 +189,7 @@ def _above(states: Sequence[State], unit: Unit, title: str = "above hull") -> Co
     return Column(title, f"meV/{unit.name}", energies)
 
 
-def _states(
+def state_columns(
     result: Certified, states: Sequence[State], unit: Unit, numbers: Sequence[int] = ()
 ) -> list[Column]:
     """What every table says of a state."""

@@ -77,7 +77,13 @@ def with_checksum(data: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def decoding(data: Any, name: str, version: int, source: str) -> Iterator[None]:
+def decoding(
+    data: Any,
+    name: str,
+    version: int,
+    source: str,
+    remedy: str = "Run the search again to replace it.",
+) -> Iterator[None]:
     """Check a file's format and version, and turn whatever is wrong inside into one error."""
     what = name.removeprefix("ce-groundstate-")
     if not isinstance(data, dict) or data.get("format") != name:
@@ -87,7 +93,7 @@ def decoding(data: Any, name: str, version: int, source: str) -> Iterator[None]:
             f"{source} has format version {brief(data.get('version'))}, and this release reads up "
             f"to {version}. Upgrade ce-groundstate."
         )
-    with reading(f"{source} is damaged", "Run the search again to replace it."):
+    with reading(f"{source} is damaged", remedy):
         yield
 
 

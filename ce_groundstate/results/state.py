@@ -48,7 +48,7 @@ class State(MSONable):
     scope
         What `gap` and `proven` are about: the infinite ``"lattice"``, or those orderings of one
         ``"supercell"`` that the search allowed. In a ``"ranking"``, it is the allowed orderings
-        other than those listed before this one.
+        other than those listed before this one. A study's is ``"computed"``, and has no bound.
     vectors
         The cell vectors of `structure`, in the lattice's, if the user chose them.
     """

@@ -102,7 +102,7 @@ def _composition_labels(lattice: Lattice, supercell: Matrix) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _composition_groups(lattice: Lattice, cells: int) -> np.ndarray:
+def composition_groups(lattice: Lattice, cells: int) -> np.ndarray:
     """The number of each configuration's composition, with the last site changing fastest."""
     sums = np.zeros(1, dtype=np.int64)
     labels = _composition_labels(lattice, ((cells, 0, 0), (0, 1, 0), (0, 0, 1)))
@@ -143,7 +143,7 @@ def solve_cells(
                 found = np.array(list(maxsat_by_composition(lattice, polynomial, budget)))
                 energies = polynomial(found)
             elif polynomial.bits <= table.MOST_BITS:
-                groups = _composition_groups(lattice, cell_count(supercell))
+                groups = composition_groups(lattice, cell_count(supercell))
                 energies, found = table.lowest_by_group(polynomial, groups)
             else:
                 scan = cell_scan(model, supercell, polynomial)

@@ -201,7 +201,7 @@ def assert_unmixed(folder):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """They take most of the time."""
-    monkeypatch.setattr(output, "_draw", lambda path, plot: path.write_text(repr(plot)))
+    monkeypatch.setattr(output, "draw", lambda path, plot: path.write_text(repr(plot)))
 
 
 @pytest.mark.parametrize(

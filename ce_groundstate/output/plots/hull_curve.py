@@ -66,7 +66,7 @@ def draw_curve(
     if training is not None:
         points = project(training.fractions, training.energies)
         entries |= _draw_training(ax, points, states[training.new])
-        obstacles += [_lower_hull(points)] if len(points) else []
+        obstacles += [lower_chain(points)] if len(points) else []
         drawn = np.vstack([states, points[(points[:, 0] >= left) & (points[:, 0] <= right)]])
     floor = project(*_floor_corners(hull))
     # A bound that is still far off must not squash the states into one line.
@@ -106,7 +106,7 @@ def draw_curve(
             str(unit.amount(species, geometry_of(hull).coordinates[order[n]][0])) for n in shown
         ]
         sides = np.array([right - left + 2 * margin, top - bottom])
-        toward = _outward(states / sides)
+        toward = outward(states / sides)
         Labels(ax, states[shown], texts, toward[shown], lines=obstacles, markers=drawn)
 
 
@@ -152,12 +152,12 @@ def _draw_training(ax: Axes, points: np.ndarray, new: np.ndarray) -> dict[str, A
     if len(points):
         entries["training structure"] = ax.plot(*points.T, zorder=2, **style.TRAINING)[0]
         entries["training hull"] = ax.plot(
-            *_lower_hull(points).T, "s-", color=style.GREY, ms=4.5, lw=0.9, zorder=3
+            *lower_chain(points).T, "s-", color=style.GREY, ms=4.5, lw=0.9, zorder=3
         )[0]
     return entries
 
 
-def _lower_hull(points: np.ndarray) -> np.ndarray:
+def lower_chain(points: np.ndarray) -> np.ndarray:
     """The vertices of the lower hull of rows (x, y). Qhull would refuse a flat set."""
     chain: list[np.ndarray] = []
     for point in points[np.lexsort(points.T[::-1])]:
@@ -216,7 +216,7 @@ def _inset_corner(ax: Axes, states: np.ndarray, x: float) -> tuple[float, float]
     return start, float(np.interp(above, *states.T).min())
 
 
-def _outward(points: np.ndarray) -> np.ndarray:
+def outward(points: np.ndarray) -> np.ndarray:
     """The direction away from a lower hull at each of its vertices."""
     steps = np.diff(points, axis=0)
     steps /= np.linalg.norm(steps, axis=1, keepdims=True)

@@ -141,6 +141,13 @@ class Chart:
         return f"x({formula})" if units == 1 else f"x({units} {formula})"
 
 
+class Marks(NamedTuple):
+    """For a hull of computed energies, of which no proof is sought: what is marked, and how."""
+
+    states: dict[str, Any]
+    others: dict[str, tuple[np.ndarray, dict[str, Any]]]
+
+
 class _Cell(NamedTuple):
     """A facet's states by index, the corners of its part in the window, and its gap."""
 
@@ -185,10 +192,11 @@ def draw_map(
     inset: State | None,
     labels: bool,
     unit: Unit,
+    marks: Marks | None = None,
 ) -> None:
     """On each chart, the states and tie lines over a map of the hull's formation energy."""
     drawn = charts[:_MOST_FACES]
-    picture = _Map(hull, len(drawn), labels, unit)
+    picture = _Map(hull, len(drawn), labels, unit, marks)
     for panel, chart in zip(_panels(ax, drawn), drawn, strict=True):
         picture.draw(panel, chart, training)
     picture.explain(ax, len(charts))
@@ -199,8 +207,10 @@ def draw_map(
 class _Map:
     """What the charts of one picture share: the hull as arrays, the colours and the legend."""
 
-    def __init__(self, hull: Hull, panels: int, labels: bool, unit: Unit) -> None:
-        self.hull, self.panels, self.unit = hull, panels, unit
+    def __init__(
+        self, hull: Hull, panels: int, labels: bool, unit: Unit, marks: Marks | None
+    ) -> None:
+        self.hull, self.panels, self.unit, self.marks = hull, panels, unit, marks
         self.space, self.whole = geometry_of(hull).space, len(hull.axes) == 2
         self.window = self.space.extremes(self.space.window)
         self.points, self.cells = np.array(geometry_of(hull).points, dtype=float), _cells(hull)
@@ -225,9 +235,13 @@ class _Map:
         states = chart.place(self.points[on])
         # Markers and tie lines shrink on a crowded map, so that together they cover no more of it.
         shrink = min(1.0, math.sqrt(self.most_labels / max(len(on), 1)))
-        self.entries |= style.mark_proven(ax, states, self.proven[on], "ground state", shrink)
+        self.entries |= self._mark(ax, states, on, shrink)
         self._colour(ax, chart, parts)
-        self._hatch(ax, chart, [part for part in parts if not part.gap.proven])
+        self._hatch(ax, chart, [part for part in parts if not (part.gap.proven or self.marks)])
+        for label, (fractions, look) in self.marks.others.items() if self.marks else ():
+            if len(fractions) and (seen := self._in_view(chart, fractions)).any():
+                places = np.unique(chart.place(fractions[seen]), axis=0)
+                self.entries[label] = ax.plot(*places.T, zorder=4, **look)[0]
         corners = (self.points[part.members] if self.whole else part.corners for part in parts)
         facets = [in_turn(chart.place(rows)) for rows in corners]
         ties = PolyCollection(facets, fc="none", ec=style.INK, lw=0.6 * shrink, zorder=3)
@@ -260,6 +274,13 @@ class _Map:
         style.add_legend(
             ax, self.entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **key
         )
+
+    def _mark(
+        self, ax: Axes, places: np.ndarray, on: np.ndarray, size: float = 1
+    ) -> dict[str, Artist]:
+        if self.marks:
+            return {"computed hull": ax.plot(*places.T, zorder=5, **self.marks.states)[0]}
+        return style.mark_proven(ax, places, self.proven[on], "ground state", size)
 
     def _in_view(self, chart: Chart, fractions: np.ndarray) -> np.ndarray:
         inside = self.whole or _beyond(self.space, self.window, fractions).max(axis=1) < 1e-9
@@ -313,7 +334,7 @@ class _Map:
         marks = [(states[n], self.names[on[n]], toward[n]) for n in shown]
         lines = [np.vstack([polygon, polygon[0]]) for polygon in (chart.outline, *facets)]
         if len(shown) < len(on):  # full size tells which markers the labels belong to
-            style.mark_proven(ax, states[shown], self.proven[on[shown]], "ground state")
+            self._mark(ax, states[shown], on[shown])
             lines = lines[:1]  # no place near a marker is clear of tie lines
             self.notes.append(SOME_LABELLED)
         # A section passes between the states, so its fields are named by their phases.
@@ -332,7 +353,8 @@ class _Map:
         drawn = f"{self.panels} of the {faces}" if faces > self.panels else f"The {faces}"
         region = "window" if is_cut(hull) else "hull"
         note = f"{drawn} faces of the {region}" if faces > 1 else "A section of the hull"
-        note += f". Whole {region}: {status(hull.gap, hull.proven, unit=self.unit)}"
+        if not self.marks:
+            note += f". Whole {region}: {status(hull.gap, hull.proven, unit=self.unit)}"
         if states := sorted((hull.states[n] for n in self.hidden), key=lambda state: state.sites):
             names = [style.state_name(state, hull) for state in states[:_MOST_LISTED]]
             names += ["…"] if len(states) > _MOST_LISTED else []

@@ -200,14 +200,14 @@ class ProgressBar:
         self._due = _DELAY if wanted else math.inf
         self._shown: Any = None
 
-    def show(self, text: str) -> None:
-        """Update the bar, unless that was done a moment ago."""
+    def show(self, text: str, share: float | None = None) -> None:
+        """Update the bar, unless it shows the time and that was done a moment ago."""
         elapsed = time.monotonic() - self._start
-        if elapsed >= self._due:
+        if elapsed >= self._due or (share is not None and self._due < math.inf):
             self._due = elapsed + _INTERVAL
             limited = 0 < self._limit < math.inf
             clock = f"{elapsed:.0f}/{self._limit:g} s" if limited else f"{elapsed:.0f} s"
-            share = min(elapsed / self._limit, 1.0) if limited else None
+            share = min(elapsed / self._limit, 1.0) if limited else share
             (self._display if self._notebook else self._print)(text, share, clock)
 
     def close(self) -> None:

@@ -1,0 +1,1 @@
+"""The loop from calculations to a converged hull."""
