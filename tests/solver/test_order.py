@@ -277,7 +277,7 @@ def test_the_command_orders_a_cif(tmp_path, capsys):
         (rock_salt({"Li+": 0.5}), {"charges": {"Li": 1e30}}, "is no ion"),
         (Structure(FCC, [], []), {}, "no sites"),
         ("no such.cif", {}, "no such.cif"),
-        (3, {}, "type int"),
+        (3, {}, "not int"),
     ],
 )
 def test_bad_input_is_named(structure, options, message):
