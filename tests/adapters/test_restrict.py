@@ -200,7 +200,7 @@ def displaced():
         (Structure.from_sites(layered()[:3]), "missing or extra atom"),
         (salt_host(LAYERS, ["Li", "Mn3+"], "OO"), "nothing is left to order"),
         (crystal(FCC, ("X", (0, 0, 0))), "has no atoms"),
-        (bulk("Cu"), "Give a pymatgen Structure"),
+        (bulk("Cu"), "must be a pymatgen Structure"),
         ("nothing.cif", "nothing.cif does not exist"),
     ],
 )
