@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..crystal.description import ideal_atoms
+from ..crystal.structures import ideal_atoms
 from ..exceptions import InputError
 from ..model.lattice import as_matrix
 from ..model.ordering import Ordering

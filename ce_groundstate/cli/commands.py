@@ -268,7 +268,7 @@ def _show(
     options: Namespace,
 ) -> None:
     from ..output.kinds import listing, report, table
-    from ..output.voltage_tables import voltage_records, voltage_table
+    from ..output.tables import voltage_records, voltage_table
     from ..output.wording import printable
     from ..results.result import geometry_of
 
@@ -309,7 +309,7 @@ def _show_saved(options: Namespace) -> None:
 
 
 def _study(options: Namespace) -> None:
-    from ..output.voltage_tables import voltage_records, voltage_table
+    from ..output.tables import voltage_records, voltage_table
     from ..study import report
     from ..study.calculators import named
     from ..study.study import BATCH, Study, standing_of, subject_of
@@ -419,7 +419,7 @@ def _energy(options: Namespace) -> None:
 
 
 def _verify(options: Namespace) -> None:
-    from ..output.claims import verified
+    from ..output.wording import verified
     from ..results.file import load_result
     from ..results.verification import verify
 

@@ -12,11 +12,20 @@ from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, site_index
-from .atoms import AtomKind, atom_kind, possible_names
 from .mapping import checked_map
 from .site_matching import SiteMap, SiteMapper
-from .species import may_be_vacant, name_of, occupancies, pymatgen_species, symbol_of
-from .structures import NAME_PROPERTY, require_geometry
+from .species import (
+    NAME_PROPERTY,
+    AtomKind,
+    atom_kind,
+    may_be_vacant,
+    name_of,
+    occupancies,
+    possible_names,
+    pymatgen_species,
+    symbol_of,
+)
+from .structures import require_geometry
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure

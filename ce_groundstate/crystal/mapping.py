@@ -18,9 +18,9 @@ from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY
 from ..model.ordering import Ordering, cell_count, site_index
-from .atoms import read_moments
 from .magnetism import CONTRADICTION, TIE, misfits, neutral_choice
 from .site_matching import SiteMap, SiteMapper
+from .species import read_moments
 from .structures import require_geometry
 
 if TYPE_CHECKING:

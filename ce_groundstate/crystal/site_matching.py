@@ -14,9 +14,8 @@ from ..model.geometry import cells_within
 from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import cell_count, cells_of, hermite_normal_form, site_index
 from ..model.symmetry import reduce_to_primitive, shorten, space_group
-from .atoms import AtomKind, possible_names, read_atoms
 from .cell_matching import Match, common_supercell, matching_supercells, widening_matches
-from .species import pymatgen_species
+from .species import AtomKind, possible_names, pymatgen_species, read_atoms
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..adapters.parsing.text import Node, list_files, plain_name, read_bytes, read_json, read_text
 from ..adapters.structures.load import frame_from, load_structure, structure_from
-from ..crystal.atoms import read_atoms
+from ..crystal.species import read_atoms
 from ..exceptions import InputError
 from . import vasp
 

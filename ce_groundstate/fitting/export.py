@@ -15,9 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ..crystal.description import ideal_atoms
 from ..crystal.species import elements, pymatgen_species, stand_in_elements
-from ..crystal.structures import occupied_sites
+from ..crystal.structures import ideal_atoms, occupied_sites
 from ..exceptions import InputError
 from ..model.lattice import IDENTITY, VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, hermite_normal_form

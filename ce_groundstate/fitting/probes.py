@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import quote
-from ..crystal.description import ideal_atoms
+from ..crystal.structures import ideal_atoms
 from ..exceptions import InputError
 from ..model.geometry import cartesian, sites_within
 from ..model.lattice import Lattice, Matrix, as_matrix

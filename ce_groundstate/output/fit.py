@@ -15,7 +15,7 @@ import numpy as np
 
 from ..adapters.format import UnknownFile
 from ..adapters.formats.fit_file import is_fit_file
-from ..crystal.description import formula
+from ..crystal.structures import formula
 from ..exceptions import InputError
 from ..fitting.expansion import list_ecis
 from ..fitting.fit import OPEN_COMPOSITIONS, Fit

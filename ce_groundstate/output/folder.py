@@ -25,7 +25,7 @@ from ..results.result import Certified, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
 from .kinds import kind_of, listing
 from .listing import DATABASE, Item, checked_formats, csv_text, find_space_groups
-from .voltage_tables import voltage_csv
+from .tables import voltage_csv
 from .wording import counted
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..crystal.description import atom_counts
 from ..crystal.species import elements
+from ..crystal.structures import atom_counts
 from ..crystal.units import Unit, amounts_of
 from ..exceptions import InputError
 from ..model.lattice import Lattice

@@ -17,8 +17,8 @@ from pymatgen.io.cif import CifWriter
 from pymatgen.io.vasp.inputs import Poscar
 
 from ..adapters.structures.atat import format_str_out
-from ..crystal.species import names_of, stand_in_elements, symbol_of
-from ..crystal.structures import NAME_PROPERTY, require_geometry, to_structure
+from ..crystal.species import NAME_PROPERTY, names_of, stand_in_elements, symbol_of
+from ..crystal.structures import require_geometry, to_structure
 from ..results.encoding import finite
 from ..results.result import Certified
 from ..results.state import State

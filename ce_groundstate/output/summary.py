@@ -14,17 +14,22 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, geometry_of, parts_of
 from ..results.window import is_cut
-from .claims import (
+from .wording import (
     both_ways,
     claim,
     completeness,
     conditions,
+    counted,
+    fixed,
+    gap_size,
+    listed,
     merging,
     potentials,
-    reference,
+    reference_note,
     rivals,
+    share,
+    supercell_name,
 )
-from .wording import counted, fixed, gap_size, listed, share, supercell_name
 
 _MOST_NAMED = 3  # of the states whose probability is least certain
 
@@ -39,7 +44,12 @@ def _closing(result: Certified, unit: Unit) -> list[str]:
     if not result.proven and result.exhaustive_up_to and result.question.supercell is None:
         most = counted(result.exhaustive_up_to, "active site")
         sentences.append(f"Every cell of up to {most} was solved exactly.")
-    return [*sentences, *reference(result, unit), *_ending(result, result.notes), *result.notes]
+    return [
+        *sentences,
+        *reference_note(result, unit),
+        *_ending(result, result.notes),
+        *result.notes,
+    ]
 
 
 def _ending(result: Result, notes: Sequence[str] = ()) -> list[str]:
@@ -197,7 +207,7 @@ def of_near_hull(near: NearHull, unit: Unit) -> list[str]:
     if not hull.proven:
         lower = f"up to {gap_size(hull.gap, unit)} lower" if math.isfinite(hull.gap) else "lower"
         sentences.append(f"The true hull may be {lower}, which would only shorten the list.")
-    return sentences + reference(hull, unit)
+    return sentences + reference_note(hull, unit)
 
 
 def of_ensemble(ensemble: Ensemble, unit: Unit) -> list[str]:
@@ -219,8 +229,10 @@ def of_ensemble(ensemble: Ensemble, unit: Unit) -> list[str]:
         )
     else:
         sentences += _doubts(ensemble, unit)
-    if any(reference(hull, unit) for hull in hulls):
-        sentences += reference(max(hulls, key=lambda hull: geometry_of(hull).end_gap.gap), unit)
+    if any(reference_note(hull, unit) for hull in hulls):
+        sentences += reference_note(
+            max(hulls, key=lambda hull: geometry_of(hull).end_gap.gap), unit
+        )
     return sentences
 
 

@@ -153,7 +153,7 @@ class Hull(Certified):
     ) -> None:
         """Save the curve that `plot_voltage` draws as a CSV file, with its capacities in mAh/g."""
         from ..analysis.voltage import voltage_curve
-        from ..output.voltage_tables import write_voltages
+        from ..output.tables import write_voltages
 
         curve = voltage_curve(
             self, reference, end_members=end_members, species=species, charge=charge, per=per

@@ -109,14 +109,14 @@ class State(MSONable):
 
         Where an element does not identify a species, the array ``species_name`` does.
         """
-        from ..crystal.description import to_atoms
+        from ..crystal.structures import to_atoms
 
         return to_atoms(self.model, self.ordering, self.vectors)
 
     @property
     def formula(self) -> str:
         """The smallest whole formula, spectators included, or ``Vac`` if there are no atoms."""
-        from ..crystal.description import formula
+        from ..crystal.structures import formula
 
         return formula(self.model, self.ordering)
 
@@ -126,14 +126,14 @@ class State(MSONable):
 
         Species of one element, such as Ni3+ and Ni4+, count as different.
         """
-        from ..crystal.description import space_group_symbol
+        from ..crystal.structures import space_group_symbol
 
         return space_group_symbol(self.model, self.ordering)
 
     @property
     def pattern(self) -> str:
         """The periods and the species on each site as text, which needs no geometry."""
-        from ..crystal.description import pattern
+        from ..crystal.structures import pattern
 
         return pattern(self.model, self.ordering)
 

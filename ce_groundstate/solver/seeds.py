@@ -15,9 +15,9 @@ from ..adapters.parsing.text import read_json
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
 from ..checks import at
-from ..crystal.atoms import atom_kind, possible_names
 from ..crystal.magnetism import neutral_choice
 from ..crystal.mapping import OpenSite, map_structure, read_occupation, species_by_moments
+from ..crystal.species import atom_kind, possible_names
 from ..exceptions import InputError
 from ..model.ewald import site_charges
 from ..model.lattice import Matrix

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..budget import Budget
 from ..fitting.space import ClusterSpace
-from ..minimize.table import every_energy
+from ..minimize.polynomial import every_energy
 from ..model.composition import CompositionSpace, wall_rows
 from ..model.equivalence import canonical
 from ..model.hamiltonian import Hamiltonian

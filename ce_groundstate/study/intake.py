@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..crystal.atoms import MOMENT_PROPERTIES, read_moments
 from ..crystal.conservation import by_element
-from ..crystal.description import formula, to_atoms
+from ..crystal.species import MOMENT_PROPERTIES, read_moments
+from ..crystal.structures import formula, to_atoms
 from ..exceptions import InputError
 from ..fitting.calculations import Calculation, read_calculations
 from ..fitting.training import read_training

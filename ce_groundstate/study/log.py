@@ -12,8 +12,8 @@ import numpy as np
 
 from ..adapters.parsing.text import read_json
 from ..building.model import Model
-from ..crystal.description import atom_counts
-from ..crystal.structures import NAME_PROPERTY
+from ..crystal.species import NAME_PROPERTY
+from ..crystal.structures import atom_counts
 from ..exceptions import InputError
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering
@@ -232,7 +232,7 @@ class Log:
         from ase import Atoms
         from ase.calculators.singlepoint import SinglePointCalculator
 
-        from ..crystal.description import to_atoms
+        from ..crystal.structures import to_atoms
 
         if atoms is None:
             shown = record.ordering or record.start

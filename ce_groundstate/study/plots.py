@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..crystal.units import Unit
 from ..output.plots import style
-from ..output.plots.hull_curve import lower_chain, outward
+from ..output.plots.hull import lower_chain, outward
 from ..output.plots.hull_map import Marks, charts_of, draw_map, map_size
 from ..output.plots.labels import Labels, worth_labels
 from ..output.plots.style import coordinates, energy_name, fractions_of, reference

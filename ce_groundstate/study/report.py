@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.voltage import VoltageCurve
-from ..crystal.description import formula
+from ..crystal.structures import formula
 from ..crystal.units import Unit, given_unit, shown_unit
 from ..exceptions import InputError
-from ..output import claims
 from ..output.folder import draw, fill_items, fill_voltages
 from ..output.listing import Item, checked_formats, itemised, record
 from ..output.tables import Column, Table, state_columns
-from ..output.wording import counted, gap_size, listed, printable
+from ..output.wording import conditions, counted, gap_size, listed, printable
 from ..proof.verdict import Gap, Verdict
 from ..results.encoding import finite
 from ..results.hull import Hull
@@ -81,7 +80,7 @@ def _conditions(review: Review) -> str:
     """The constraints, as the claims of a search word them."""
     subject = review.subject
     nothing = Verdict(Gap(math.inf, False), (), ())
-    return claims.conditions(Hull(subject.host, subject.question, (), (), nothing))
+    return conditions(Hull(subject.host, subject.question, (), (), nothing))
 
 
 def _risk(standing: Standing, unit: Unit) -> str:
@@ -95,7 +94,9 @@ def _risk(standing: Standing, unit: Unit) -> str:
         return f"There are no {among.removeprefix('the ')} left to compute."
     if outlook.risk == math.inf:
         lacking = (
-            "the end members" if np.isinf(outlook.heights).any() else f"{FIRST_FIT + len(subject.space.axes)} orderings"
+            "the end members"
+            if np.isinf(outlook.heights).any()
+            else f"{FIRST_FIT + len(subject.space.axes)} orderings"
         )
         return f"Not converged: the risk cannot be estimated without the energies of {lacking}."
     assert review.fit is not None

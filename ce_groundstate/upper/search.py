@@ -13,9 +13,8 @@ import numpy as np
 
 from ..budget import Budget, OutOfTime
 from ..exceptions import InputError
-from ..minimize import table
 from ..minimize.maxsat import maxsat_minimum
-from ..minimize.polynomial import Polynomial
+from ..minimize.polynomial import MOST_TABLE_BITS, Polynomial, lowest_by_group
 from ..minimize.scan import Scan
 from ..minimize.tabu import tabu_search
 from ..model.basis import by_variable
@@ -142,9 +141,9 @@ def solve_cells(
             elif engine == "maxsat":
                 found = np.array(list(maxsat_by_composition(lattice, polynomial, budget)))
                 energies = polynomial(found)
-            elif polynomial.bits <= table.MOST_BITS:
+            elif polynomial.bits <= MOST_TABLE_BITS:
                 groups = composition_groups(lattice, cell_count(supercell))
-                energies, found = table.lowest_by_group(polynomial, groups)
+                energies, found = lowest_by_group(polynomial, groups)
             else:
                 scan = cell_scan(model, supercell, polynomial)
                 labels = _composition_labels(lattice, supercell)

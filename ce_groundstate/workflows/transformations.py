@@ -25,8 +25,8 @@ from ..adapters.load import load
 from ..checks import MOST_ORDERINGS, check_arguments
 from ..crystal.host import HostSites, model_names, read_host, shares_by_name
 from ..crystal.mapping import to_ordering
-from ..crystal.species import EXACT, name_of, symbol_of
-from ..crystal.structures import NAME_PROPERTY, checked_structure
+from ..crystal.species import EXACT, NAME_PROPERTY, name_of, symbol_of
+from ..crystal.structures import checked_structure
 from ..disorder.charges import with_charges
 from ..disorder.counts import as_fractions
 from ..disorder.problem import Problem, SiteSet, coulomb_problem, fit_problem

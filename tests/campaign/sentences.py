@@ -14,7 +14,7 @@ from pymatgen.analysis.structure_matcher import StructureMatcher
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
-from ce_groundstate.output.claims import claim, verified
+from ce_groundstate.output.wording import claim, verified
 from ce_groundstate.results.result import geometry_of
 from tests.campaign.bounds import hull_height, small_cells
 from tests.campaign.cases import TOLERANCE

@@ -15,7 +15,7 @@ from pymatgen.entries.computed_entries import ComputedStructureEntry
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from ce_groundstate import InputError
-from ce_groundstate.crystal.atoms import read_moments
+from ce_groundstate.crystal.species import read_moments
 from ce_groundstate.fitting.calculations import read_calculations
 from tests.fitting.runs import outcar, vasprun, write
 

@@ -5,7 +5,7 @@ from ase.calculators.lj import LennardJones
 from ase.neighborlist import neighbor_list
 
 from ce_groundstate.building.from_structure import from_structure
-from ce_groundstate.crystal.description import ideal_atoms
+from ce_groundstate.crystal.structures import ideal_atoms
 from ce_groundstate.exceptions import InputError
 from ce_groundstate.fitting.calculator import from_calculator
 from tests.adapters.crystals import CU_AU, FCC, SQUARE, crystal, random_ordering

@@ -14,8 +14,7 @@ from pymatgen.core import Lattice, Structure
 
 import ce_groundstate as cg
 from ce_groundstate.cli import main
-from ce_groundstate.crystal.description import ideal_atoms, to_atoms
-from ce_groundstate.crystal.structures import to_structure
+from ce_groundstate.crystal.structures import ideal_atoms, to_atoms, to_structure
 from ce_groundstate.fitting.host import host_space
 from ce_groundstate.model.ewald import background_charge
 from ce_groundstate.model.ordering import Ordering, cell_count, hermite_normal_form

@@ -8,9 +8,8 @@ import pytest
 from ce_groundstate.budget import Budget, OutOfTime
 from ce_groundstate.minimize.branch import Branch
 from ce_groundstate.minimize.maxsat import maxsat_minimum
-from ce_groundstate.minimize.polynomial import Polynomial, first_variables
+from ce_groundstate.minimize.polynomial import Polynomial, first_variables, lowest_by_group
 from ce_groundstate.minimize.scan import Scan
-from ce_groundstate.minimize.table import lowest_by_group
 from ce_groundstate.minimize.tabu import tabu_search
 from ce_groundstate.model.basis import site_functions
 from ce_groundstate.model.equivalence import cell_permutations

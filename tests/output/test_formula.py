@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ce_groundstate as cg
-from ce_groundstate.crystal.description import formula
+from ce_groundstate.crystal.structures import formula
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.output.plots.style import state_name

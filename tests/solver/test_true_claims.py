@@ -17,7 +17,7 @@ from ce_groundstate.model.basis import pack
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.model.question import SiteCount
-from ce_groundstate.output.claims import verified
+from ce_groundstate.output.wording import verified
 from ce_groundstate.proof.check import Checked, check
 from ce_groundstate.proof.verdict import judge
 from tests.models import SPINS, random_clusters, shell_model

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...checks import quote
 from ...crystal.cell_matching import common_supercell
-from ...crystal.species import pymatgen_species
-from ...crystal.structures import NAME_PROPERTY, occupied_sites, require_geometry
+from ...crystal.species import NAME_PROPERTY, pymatgen_species
+from ...crystal.structures import occupied_sites, require_geometry
 from ...exceptions import InputError
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import VACANCY, Lattice

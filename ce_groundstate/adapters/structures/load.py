@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...crystal.atoms import MOMENT_PROPERTIES, read_moments
-from ...crystal.structures import NAME_PROPERTY
+from ...crystal.species import MOMENT_PROPERTIES, NAME_PROPERTY, read_moments
 from ...exceptions import InputError
 from ..parsing.text import Node, PathLike, is_number, plain_name, read_json, read_text, tidy
 from .atat import read_str_outs

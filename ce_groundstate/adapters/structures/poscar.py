@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...checks import quote
-from ...crystal.species import element_in
-from ...crystal.structures import NAME_PROPERTY
+from ...crystal.species import NAME_PROPERTY, element_in
 from ...exceptions import InputError
 from ..parsing.text import Line, is_number
 
