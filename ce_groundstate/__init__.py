@@ -102,7 +102,7 @@ _HOMES = {
     "Proposal": "study.review",
     "RefitReport": "workflows.refit",
     "Suggestion": "analysis.training",
-    "VoltageBand": "analysis.bands",
+    "VoltageBand": "analysis.voltage",
     "VoltageStep": "analysis.voltage",
 }
 

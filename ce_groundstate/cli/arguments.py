@@ -43,6 +43,10 @@ class _BySpecies(argparse.Action):
         setattr(namespace, self.dest, given)
 
 
+_PAIRS: dict[str, Any] = {"action": _BySpecies, "nargs": "+"}
+_REPEATS: dict[str, Any] = {"type": int, "action": "extend", "nargs": "+", "metavar": "N"}
+
+
 def _number(text: str) -> float | None:
     above, slash, below = text.partition("/")
     with suppress(ValueError, ArithmeticError):
@@ -219,25 +223,20 @@ def _add_question(parser: argparse.ArgumentParser) -> None:
     add(
         "--mu",
         dest="chemical_potentials",
-        action=_BySpecies,
-        nargs="+",
         metavar="SPECIES=EV",
         help="minimise E - sum(mu x); species left out have 0",
+        **_PAIRS,
     )
     add(
         "--composition",
-        action=_BySpecies,
-        nargs="+",
         metavar="SPECIES=FRACTION",
         help="the overall composition, such as Na=1/3",
+        **_PAIRS,
     )
     add(
         "--supercell",
-        type=int,
-        action="extend",
-        nargs="+",
-        metavar="N",
         help="solve this cell alone: 3 repeats, or 9 integers by rows, in the fit's cell vectors",
+        **_REPEATS,
     )
     add("--orderings", type=int, metavar="N", help="single orderings to list (default 5)")
 
@@ -248,18 +247,14 @@ def _add_disorder(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the question").add_argument
     add(
         "--supercell",
-        type=int,
-        action="extend",
-        nargs="+",
-        metavar="N",
         help="3 repeats of the file's cell, or 9 integers by rows (default: cells of every shape)",
+        **_REPEATS,
     )
     add(
         "--charges",
-        action=_BySpecies,
-        nargs="+",
         metavar="ELEMENT=CHARGE",
         help="such as Na=1 O=-95/54 (default: the file's, or else pymatgen's guess)",
+        **_PAIRS,
     )
     add(
         "--count", type=int, metavar="N", help="orderings to list, distinct by symmetry (default 1)"

@@ -90,6 +90,7 @@ def _search(options: Namespace) -> None:
         start_workers(options.workers)  # they get ready while the imports below run
 
     from ..budget import Patience
+    from ..crystal.conservation import hull_space
     from ..output.folder import usual_names
     from ..output.folder_files import locked
     from ..solver.api import find_ground_state, find_hull
@@ -111,7 +112,7 @@ def _search(options: Namespace) -> None:
         search = partial(order, options.file, **disorder)
     else:
         model = _load(options)
-        _check_output_options(options, _compositions(options, model))
+        _check_output_options(options, hull_space(model, **keywords))
         if options.host is None:
             _refuse_unused(options, _MAPPING, "--host FILE")
         search = partial(find_hull if options.command == "hull" else find_ground_state, model)
@@ -248,16 +249,6 @@ def _check_output_options(options: Namespace, space: CompositionSpace) -> None:
 def _refuse_unused(options: Namespace, names: Sequence[str], needed: str) -> None:
     for name in _given(options, *names):
         raise InputError(f"--{name.replace('_', '-')} has no effect alone. Add {needed}.")
-
-
-def _compositions(options: Namespace, model: Model) -> CompositionSpace:
-    from ..crystal.conservation import conserving
-    from ..model.question import Question
-    from ..model.request import constraints_of
-
-    given = _given(options, "constraints", "charge_neutral")
-    constraints = constraints_of(model, given.get("constraints", ()), given.get("charge_neutral"))
-    return conserving(model.lattice, Question(constraints), options.conserve).space(model.lattice)
 
 
 def _show(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import replace
+from typing import Any
 
 from ..exceptions import InputError
 from ..model.composition import CompositionSpace, Merged, neutrality
@@ -13,6 +14,7 @@ from ..model.lattice import Lattice
 from ..model.ordering import Ordering
 from ..model.polytope import dot
 from ..model.question import Question
+from ..model.request import constraints_of
 from .species import elements, pymatgen_species, symbol_of
 
 
@@ -54,6 +56,12 @@ def conserving(lattice: Lattice, question: Question, conserve: str | None) -> Qu
     merged = replace(question, merged=whole.merged)
     same = len(merged.space(lattice).axes) == len(question.space(lattice).axes)
     return question if same else merged
+
+
+def hull_space(model: Hamiltonian, **options: Any) -> CompositionSpace:
+    """The compositions over which `find_hull` would search with these options."""
+    asked = constraints_of(model, options.get("constraints", ()), options.get("charge_neutral"))
+    return conserving(model.lattice, Question(asked), options.get("conserve")).space(model.lattice)
 
 
 def _allows_charge(whole: CompositionSpace, question: Question) -> bool:

@@ -17,9 +17,7 @@ from monty.json import MSONable
 from ..adapters.parsing.text import read_json
 from ..building.model import Model
 from ..checks import check_arguments
-from ..crystal.conservation import conserving
-from ..model.question import Question
-from ..model.request import constraints_of
+from ..crystal.conservation import hull_space
 from ..pickling import monty_keys, through_json
 from . import export, file
 from .calculations import read_calculations
@@ -197,8 +195,7 @@ class Fit(Expansion, MSONable):
     def training_hull(self) -> TrainingHull:
         """The hull of the computed energies, over the amounts that `find_hull` conserves."""
         model, orderings = self.training.host, self.training.orderings
-        asked = Question(constraints_of(model, (), None if self.training.is_neutral else False))
-        space = conserving(model.lattice, asked, None).space(model.lattice)
+        space = hull_space(model, charge_neutral=None if self.training.is_neutral else False)
         amounts = [space.conserved(ordering.fractions(model.lattice)) for ordering in orderings]
         return TrainingHull(np.array(amounts, dtype=float), self.training.computed)
 

@@ -12,15 +12,12 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from html import escape
-from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..analysis.voltage import VoltageCurve, VoltageStep
 from ..crystal.conservation import valences
 from ..crystal.units import Unit
 from ..model.lattice import VACANCY
-from ..results.encoding import write_atomically
 from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState, Ranking
 from ..results.hull import Hull
@@ -258,11 +255,6 @@ def voltage_records(curve: VoltageCurve) -> list[dict[str, Any]]:
             record["per_formula_unit"] = {"x_from": own.x_from, "x_to": own.x_to}
         records.append(record)
     return records
-
-
-def write_voltages(path: str | PathLike[str], curve: VoltageCurve) -> None:
-    """Save `voltage_csv`."""
-    write_atomically(Path(path).expanduser(), voltage_csv(curve))
 
 
 def voltage_csv(curve: VoltageCurve) -> str:

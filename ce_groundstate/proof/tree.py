@@ -20,8 +20,7 @@ from ..model.ordering import Ordering, hermite_normal_form
 from ..model.question import Question
 from ..model.work import spend
 from . import cost
-from .cell_energy import CellEnergy, Table, cell_energy
-from .cell_squares import as_squares
+from .cell_energy import CellEnergy, Table, as_squares, cell_energy
 from .certificate import Certificate, Multipliers
 from .exact import SAFE, Mapper
 from .tree_kernel import UNFIXED, descend

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint64
 
 from ..model.kernel import compiled
-from .cell_squares import FRACTION_BITS
+from .cell_energy import FRACTION_BITS
 
 UNFIXED = -1
 

@@ -28,8 +28,8 @@ from .state import State
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..analysis.bands import VoltageBand
     from ..analysis.training import Suggestion
+    from ..analysis.voltage import VoltageBand
 
 FORMAT = "ce-groundstate-ensemble"
 VERSION = 1
@@ -216,7 +216,7 @@ class Ensemble(Result):
         tuple of VoltageBand
             In order of x, each with `x_from`, `x_to`, the median `volts`, `low`, `high`, `proven`.
         """
-        from ..analysis.bands import voltage_bands
+        from ..analysis.voltage import voltage_bands
 
         options = {"end_members": end_members, "species": species, "charge": charge, "per": per}
         return voltage_bands(self, reference, coverage, options)

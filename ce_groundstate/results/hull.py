@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..crystal.units import amount_constraints, given_unit, shown_unit
@@ -16,6 +17,7 @@ from ..model.ordering import Ordering
 from ..model.polytope import Envelope
 from ..model.question import best_mixture
 from ..model.request import composition_constraints
+from .encoding import write_atomically
 from .result import Certified
 from .state import Facet, Phase, State
 from .window import Stability
@@ -153,12 +155,12 @@ class Hull(Certified):
     ) -> None:
         """Save the curve that `plot_voltage` draws as a CSV file, with its capacities in mAh/g."""
         from ..analysis.voltage import voltage_curve
-        from ..output.tables import write_voltages
+        from ..output.tables import voltage_csv
 
         curve = voltage_curve(
             self, reference, end_members=end_members, species=species, charge=charge, per=per
         )
-        write_voltages(path, curve)
+        write_atomically(Path(path).expanduser(), voltage_csv(curve))
 
     def compare(
         self,

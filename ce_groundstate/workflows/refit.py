@@ -14,17 +14,13 @@ from monty.json import MSONable
 
 from ..adapters.load import format_of
 from ..analysis.training import Comparison, compare
-from ..building.model import Model
 from ..checks import number, numbers
-from ..crystal.conservation import conserving
+from ..crystal.conservation import hull_space
 from ..exceptions import InputError
 from ..fitting.expansion import Expansion
 from ..fitting.keep_hull import ERROR_RISE, MARGIN, TIE, Condition, LeastChange, TrainingHull
 from ..fitting.training import TrainingSet, read_training
-from ..model.composition import CompositionSpace
 from ..model.ordering import Ordering
-from ..model.question import Question
-from ..model.request import constraints_of
 from ..pickling import monty_keys, through_json
 from ..results import encoding
 from ..results.hull import Hull
@@ -118,7 +114,7 @@ def refit(
     padding = (0, len(forbidden.samples))
     shares = np.pad(_shares(weights, used), padding)
     exact = [ordering.fractions(model.lattice) for ordering in orderings]
-    conserved = np.array(list(map(_compositions(model, search).conserved, exact)), dtype=float)
+    conserved = np.array(list(map(hull_space(model, **search).conserved, exact)), dtype=float)
     before = np.append(used.fitted(model), forbidden.fitted(model))
     targets = used.given(before[: len(known)])
     hull = TrainingHull(conserved, _lowest_of_duplicates(distinct, targets))
@@ -165,12 +161,6 @@ def refit(
         set_aside=used.set_aside,
         weighted=weights is not None,
     )
-
-
-def _compositions(model: Model, search: dict[str, Any]) -> CompositionSpace:
-    """Those of the search, whose hull is over the same amounts as the training set's."""
-    asked = constraints_of(model, search.get("constraints", ()), search.get("charge_neutral"))
-    return conserving(model.lattice, Question(asked), search.get("conserve")).space(model.lattice)
 
 
 def _shares(weights: Sequence[float] | None, training: TrainingSet) -> np.ndarray:

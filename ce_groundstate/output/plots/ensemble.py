@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from ...analysis.bands import hull_band, voltage_bands
-from ...analysis.voltage import voltage_curve
+from ...analysis.voltage import hull_band, voltage_bands, voltage_curve
 from ...crystal.units import Unit, shown_unit
 from ...exceptions import InputError
 from ...results.ensemble import Candidate, Ensemble
