@@ -10,7 +10,7 @@ import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, redirect_stdout
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -311,7 +311,8 @@ def _study(options: Namespace) -> None:
         _refuse_unused(options, (*_CALCULATOR, "workers", "scheduler"), "--calculator NAME")
     elif options.suggest is not None:
         raise InputError("--suggest writes folders, and --calculator needs none. Leave one out.")
-    calculator = None if options.calculator is None else named(options.calculator)
+    with redirect_stdout(sys.stderr):  # a calculator's own remarks would spoil the JSON
+        calculator = None if options.calculator is None else named(options.calculator)
     study = Study(options.host, options.output, **_given(options, *_STUDY, *_MAPPING))
     space = subject_of(study).space
     _check_output_options(options, space)
@@ -327,7 +328,8 @@ def _study(options: Namespace) -> None:
         if calculator is None:
             new = study.update(options.suggest, **limits)
         else:
-            with side_by_side(options.scheduler, options.workers) as (executor, workers):
+            running = side_by_side(options.scheduler, options.workers)
+            with running as (executor, workers), redirect_stdout(sys.stderr):
                 keywords = {"batch": max(BATCH, workers), **_given(options, *_CALCULATOR)}
                 study.run(calculator, executor=executor, **keywords, **limits)
     except KeyboardInterrupt:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from ..crystal.units import Unit
 from ..output.plots import style
@@ -104,6 +104,7 @@ def plot_risk(history: Mapping[int, float], tolerance: float, ax: Axes | None) -
         entries["less than drawn"] = marks[0]
     ax.set(yscale="log", xlabel="Calculations", ylabel="Estimated risk (meV per active site)")
     ax.set_xlim(0, 1.05 * max(history, default=0) + 1)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.yaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
     style.add_legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax

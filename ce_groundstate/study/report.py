@@ -93,19 +93,16 @@ def _risk(standing: Standing, unit: Unit) -> str:
     if review.exhausted:
         return f"There are no {among.removeprefix('the ')} left to compute."
     if outlook.risk == math.inf:
-        lacking = (
-            "the end members"
-            if np.isinf(outlook.heights).any()
-            else f"{FIRST_FIT + len(subject.space.axes)} orderings"
-        )
+        enough = f"{FIRST_FIT + len(subject.space.axes)} orderings"
+        lacking = "the end members" if np.isinf(outlook.heights).any() else enough
         return f"Not converged: the risk cannot be estimated without the energies of {lacking}."
     assert review.fit is not None
     fall = f"by more than {gap_size(outlook.risk, unit)}" if outlook.risk > _SHOWN else "at all"
     return (
-        f"{'Converged' if standing.converged else 'Not converged'} to "
-        f"{1000 * unit.energy(subject.tolerance):g} meV/{unit.name}, by an estimate and no proof: "
-        f"in {CONFIDENCE:.0%} of the fit's draws, {among} do not lower this hull {fall}. The fit's "
-        f"leave-one-out error is {1000 * unit.energy(review.fit.error):.2g} meV/{unit.name}."
+        f"{'Converged' if standing.converged else 'Not converged'}, with a tolerance of "
+        f"{1000 * unit.energy(subject.tolerance):g} meV/{unit.name}. The risk is an estimate and no "
+        f"proof: in {CONFIDENCE:.0%} of the fit's draws, {among} do not lower this hull {fall}. "
+        f"The fit's leave-one-out error is {1000 * unit.energy(review.fit.error):.2g} meV/{unit.name}."
     )
 
 

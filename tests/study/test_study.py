@@ -75,7 +75,7 @@ def test_the_bound_holds_beyond_the_largest_cell():
 
 def test_the_risk_is_never_called_proven(finished):
     study, _ = finished
-    assert "by an estimate and no proof" in study.summary() and "up to 6" in study.summary()
+    assert "is an estimate and no proof" in study.summary() and "up to 6" in study.summary()
     assert "proven" not in repr(study) + study._repr_html_()
 
 
@@ -161,7 +161,7 @@ def test_a_reopened_study_goes_on(tmp_path):
     pending = study.suggest(2)
     again = cg.Study(fcc(), tmp_path)
     assert again.states == study.states and again.calculations == 15
-    assert "to 2 meV/site" in again.summary() and "Pending: 2" in again.summary()
+    assert "tolerance of 2 meV/site" in again.summary() and "Pending: 2" in again.summary()
     assert not {s.state.ordering for s in pending} & {s.state.ordering for s in again.suggest(9)}
     again.add([(pending[0].structure, per_site(pending[0].state))])
     study.add([(pending[1].structure, per_site(pending[1].state))])
