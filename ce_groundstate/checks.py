@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .exceptions import InputError
+
+if TYPE_CHECKING:  # the command line imports this module, and its --help must not wait for NumPy
+    import numpy as np
 
 MOST_ORDERINGS = 1000
 """On one list, since each is compared with all the others."""
@@ -98,6 +99,8 @@ def integer(value: object, what: str) -> int:
 
 def sequence(value: Any, what: str) -> list[Any]:
     """The items of a list, tuple or array."""
+    import numpy as np
+
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return list(value)
     raise InputError(f"{what} is {quote(value)}. Give a list.")
@@ -105,6 +108,8 @@ def sequence(value: Any, what: str) -> list[Any]:
 
 def numbers(value: object, shape: tuple[int, ...], what: str, whole: bool = False) -> np.ndarray:
     """Nested lists of finite numbers, as an array of exactly this shape."""
+    import numpy as np
+
     items: list[Any] = [value]
     for length in shape:
         if not all(

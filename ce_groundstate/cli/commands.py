@@ -15,6 +15,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..budget import handling_signals, is_out_of_memory
+from ..checks import at, check_arguments
 from ..exceptions import InputError, VerificationError
 from .arguments import parse
 from .session import showing_log
@@ -230,7 +231,6 @@ def _check_output_options(options: Namespace, space: CompositionSpace) -> None:
     """Refuse now what could otherwise fail only after a long search."""
     from ..analysis.near import most_cells
     from ..analysis.voltage import line_through
-    from ..checks import check_arguments
     from ..crystal.units import given_unit
 
     if getattr(options, "voltage", None) is not None:
@@ -389,7 +389,6 @@ def _fit(options: Namespace) -> None:
 
 def _energy(options: Namespace) -> None:
     from ..adapters.structures.load import load_structure
-    from ..checks import at
     from ..crystal.mapping import to_ordering
     from ..crystal.structures import require_geometry
     from ..crystal.units import given_unit
