@@ -17,6 +17,8 @@ PARTS = {
         ordering.pymatgen_order,
         spinel.spinel,
         study.study,
+        study.emt,
+        study.chgnet,
         ensembles.ensemble,
         ensembles.near,
         fits.kagome,

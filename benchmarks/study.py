@@ -4,13 +4,17 @@ A set in which nearly every small ordering was computed stands in for DFT. A hul
 far it lies, at worst, above the hull of the whole set. Each figure is a median over the seeds.
 """
 
+import json
+import subprocess
+import sys
 import warnings
 from statistics import median
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import ase.io
 import numpy as np
-from pymatgen.core import Structure
+from pymatgen.core import Lattice, Structure
 from scipy.spatial import ConvexHull
 
 import ce_groundstate as cg
@@ -164,3 +168,49 @@ def study(options):
         )
     seconds = [r.seconds for run in runs for r in run]
     print(f"\nWith no list, a round takes {median(seconds):.1f} s, and at most {max(seconds):.1f}.")
+
+
+def emt(options):
+    """Cu-Au with EMT in one command, against relaxing every cell of up to 6 atoms."""
+    from ase.build import bulk
+    from ase.calculators.emt import EMT
+    from ase.filters import UnitCellFilter
+    from ase.optimize import BFGS
+    from icet.tools import enumerate_structures
+
+    points = []
+    for atoms in enumerate_structures(bulk("Cu", a=3.8), range(1, 7), ["Cu", "Au"]):
+        atoms.calc = EMT()
+        BFGS(UnitCellFilter(atoms), logfile=None).run(0.005)
+        points.append(
+            np.array([atoms.symbols.count("Au"), atoms.get_potential_energy()]) / len(atoms)
+        )
+    x, energies = np.array(points)[:, :1], np.array(points)[:, 1]
+    host = Structure.from_spacegroup(
+        "Fm-3m", Lattice.cubic(3.8), [{"Cu": 0.5, "Au": 0.5}], [[0] * 3]
+    )
+    found = by_command(host, "--calculator emt --max-sites 6 --proof-time 0")
+    own = np.array([[state["fractions"]["Au"], state["energy"]] for state in found["states"]])
+    apart = abs(heights(own[:, :1], own[:, 1], x) - heights(x, energies, x)).max()
+    print(f"{found['summary']} That of all {len(x)} cells is within {1000 * apart:.2g} meV of it.")
+
+
+def chgnet(options):
+    """Layered LixCoO2 with CHGNet, whose energies are machine-learned and not DFT."""
+    import chgnet  # noqa: F401
+
+    species, places = [{"Li": 0.5}, "Co", "O"], [[0, 0, 0], [0, 0, 0.5], [0, 0, 0.2395]]
+    host = Structure.from_spacegroup("R-3m", Lattice.hexagonal(2.82, 14.1), species, places)
+    limits = "--max-sites 6 --max-calculations 30 --tolerance 0.005 --fmax 0.05 --proof-time 10"
+    found = by_command(host, f"--calculator chgnet {limits} --voltage -1.88")
+    print(found["summary"])
+    for step in found["voltages"]:
+        row(f"{step['x_from']:.3f} to {step['x_to']:.3f}", f"{step['volts']:.2f} V")
+
+
+def by_command(host, arguments):
+    with TemporaryDirectory() as folder:
+        host.to(f"{folder}/host.cif")
+        command = [sys.executable, "-m", "ce_groundstate", "study", f"{folder}/host.cif", "--json"]
+        command += ["-o", f"{folder}/study", *arguments.split()]
+        return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)

@@ -20,6 +20,7 @@ include_patterns = ["*.md", "docs/*.md", "tutorials/*.md", "tutorials/*.ipynb", 
 MENU = {
     "Start": ["docs/start", "tutorials/README"],
     "Get a model": ["docs/formats", "docs/models"],
+    "Compute": ["docs/study"],
     "Search": ["docs/search", "docs/cathodes", "docs/order", "docs/long-runs"],
     "Use the answer": ["docs/results", "docs/ensembles", "docs/certificate"],
     "Reference": ["docs/api", "docs/cli", "docs/limits", "docs/benchmarks", "docs/method"],
@@ -68,8 +69,8 @@ def docstrings(name: str) -> str:
     """The reference for one public name."""
     if name.islower():
         return directive("eval-rst", f".. autofunction:: ce_groundstate.{name}")
-    # Users make only the transformations themselves, so no other constructor is shown.
-    signature = "" if name.endswith("Transformation") else "()"
+    # Users make only these themselves, so no other constructor is shown.
+    signature = "" if name.endswith(("Transformation", "Study")) else "()"
     lines = [f".. autoclass:: ce_groundstate.{name}{signature}", "   :members:"]
     if name in ("Hull", "GroundState", "Ranking"):
         lines.append("   :show-inheritance:")

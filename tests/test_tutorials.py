@@ -70,6 +70,11 @@ def after_6_cathode_valences(hull, steps, started, model, calculated, state, ref
     assert "neither the moments nor neutrality decide" in refusal
 
 
+def after_7_study(study, early, rows):
+    assert study.converged and early > 0.001 and len(rows) < 137 / 2
+    assert [state.formula for state in study.states] == ["Cu", "Cu3Au", "CuAu", "Au"]
+
+
 CLAIMS = {name.removeprefix("after_"): f for name, f in globals().items() if "after_" in name}
 PRINTED = {"4_your_own_hamiltonian": "result.json is rejected"}
 
