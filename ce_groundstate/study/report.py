@@ -98,11 +98,12 @@ def _risk(standing: Standing, unit: Unit) -> str:
         return f"Not converged: the risk cannot be estimated without the energies of {lacking}."
     assert review.fit is not None
     fall = f"by more than {gap_size(outlook.risk, unit)}" if outlook.risk > _SHOWN else "at all"
+    tolerance, error = (1000 * unit.energy(e) for e in (subject.tolerance, review.fit.error))
     return (
         f"{'Converged' if standing.converged else 'Not converged'}, with a tolerance of "
-        f"{1000 * unit.energy(subject.tolerance):g} meV/{unit.name}. The risk is an estimate and no "
-        f"proof: in {CONFIDENCE:.0%} of the fit's draws, {among} do not lower this hull {fall}. "
-        f"The fit's leave-one-out error is {1000 * unit.energy(review.fit.error):.2g} meV/{unit.name}."
+        f"{tolerance:g} meV/{unit.name}. The risk is an estimate and no proof: in {CONFIDENCE:.0%} "
+        f"of the fit's draws, {among} do not lower this hull {fall}. The fit's leave-one-out "
+        f"error is {error:.2g} meV/{unit.name}."
     )
 
 
