@@ -2,7 +2,18 @@
 
 import argparse
 
-from . import ensembles, ewald, fits, ordering, peers, random_models, release, spinel, study
+from . import (
+    ensembles,
+    ewald,
+    fits,
+    fitting,
+    ordering,
+    peers,
+    random_models,
+    release,
+    spinel,
+    study,
+)
 from .common import warm_up
 
 PARTS = {
@@ -21,6 +32,8 @@ PARTS = {
         study.chgnet,
         ensembles.ensemble,
         ensembles.near,
+        fitting.fit_errors,
+        fitting.fit_time,
         fits.kagome,
         fits.ternary,
         random_models.figure2,

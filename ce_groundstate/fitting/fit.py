@@ -91,7 +91,8 @@ def fit(
     (15, True)
     """
     empty, space = host_space(host, cutoffs, ewald)
-    if not isinstance(training, TrainingSet):
+    told = training.set_aside if isinstance(training, TrainingSet) else None
+    if told is None:
         training = read_calculations(training, energy_key)
     limits: dict[str, Any] = {"max_displacement": max_displacement, "max_strain": max_strain}
     used = read_training(empty, training, need_energies=True, warn=False, **limits)
@@ -100,7 +101,7 @@ def fit(
         _, space = host_space(host, space.cutoffs, ewald=False)
 
     result = Fit.of(space, used)
-    if reasons := list(used.set_aside.values()):
+    if (reasons := list(used.set_aside.values())) and used.set_aside != told:
         opening = f"Set aside {len(reasons)} of {len(reasons) + len(used.samples)} calculations:"
         more = ["... The fit's set_aside has them all."] if reasons[_WARNED:] else []
         warnings.warn("\n  ".join([opening, *reasons[:_WARNED], *more]), stacklevel=2)
