@@ -11,7 +11,7 @@ import numpy as np
 from pymatgen.core import Structure
 
 import ce_groundstate as cg
-from ce_groundstate.crystal.description import ideal_atoms
+from ce_groundstate.crystal.structures import ideal_atoms
 from ce_groundstate.model.lattice import IDENTITY, VACANCY
 from ce_groundstate.model.ordering import Ordering
 

@@ -19,7 +19,7 @@ include_patterns = ["*.md", "docs/*.md", "tutorials/*.md", "tutorials/*.ipynb", 
 # The build fails for a page that is missing here.
 MENU = {
     "Start": ["docs/start", "tutorials/README"],
-    "Get a model": ["docs/formats", "docs/models"],
+    "Get a model": ["docs/fitting", "docs/formats", "docs/models"],
     "Compute": ["docs/study"],
     "Search": ["docs/search", "docs/cathodes", "docs/order", "docs/long-runs"],
     "Use the answer": ["docs/results", "docs/ensembles", "docs/certificate"],

@@ -58,7 +58,8 @@ def fit(
     Parameters
     ----------
     host
-        The disordered crystal, as for `from_structure`, or its file. A model stands for its own.
+        The disordered crystal, as for `from_structure`, or its file. Anything that `load` takes
+        stands for its own lattice.
     training
         One of these, or a list of any: a folder, which is searched to any depth; a VASP run, an
         ASE database or trajectory, extended XYZ, or entries as JSON; ``Atoms`` with results; a
@@ -86,7 +87,7 @@ def fit(
     Examples
     --------
     >>> import ce_groundstate as cg
-    >>> fit = cg.fit(cg.load("example:naxnio2"), cg.example_training()[:100], cutoffs=[8, 6])
+    >>> fit = cg.fit("example:naxnio2", cg.example_training()[:100], cutoffs=[8, 6])
     >>> len(fit.parameters), fit.error < 0.02
     (15, True)
     """

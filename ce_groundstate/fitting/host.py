@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from ..adapters.load import format_of, load
 from ..adapters.structures.load import load_structure
 from ..building import limits
 from ..building.from_structure import lattice_of
@@ -48,19 +50,29 @@ def host_space(
 
 
 def _lattice(host: Any) -> tuple[Lattice, tuple[bool, ...]]:
-    if isinstance(host, Model):
-        require_geometry(host)
-        return host.lattice, (True,) * 3
-    if not isinstance(host, str | PathLike):
-        lattice, periodic = lattice_of(host)
-    elif (structure := load_structure(host)).is_ordered:
+    if isinstance(host, str | PathLike):
+        host = _read(host)
+    if isinstance(host, Model) or format_of(host):
+        require_geometry(model := load(host))
+        return model.lattice, (True,) * 3
+    lattice, periodic = lattice_of(host)
+    return reduce_to_primitive(lattice, {})[0] if all(periodic) else lattice, periodic
+
+
+def _read(path: str | PathLike[str]) -> Any:
+    """The disordered structure in a file, or else the model."""
+    try:
+        structure = load_structure(path)
+    except InputError:
+        with suppress(InputError):
+            return load(path)
+        raise
+    if structure.is_ordered:
         raise InputError(
-            f"{host} is ordered, so it does not say what may change. Give a CIF whose active "
+            f"{path} is ordered, so it does not say what may change. Give a CIF whose active "
             "sites are shared by their species, or partly occupied."
         )
-    else:
-        lattice, periodic = lattice_of(structure)
-    return reduce_to_primitive(lattice, {})[0] if all(periodic) else lattice, periodic
+    return structure
 
 
 def _exchanges_charge(lattice: Lattice) -> bool:

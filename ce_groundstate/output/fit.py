@@ -113,7 +113,7 @@ def summary(fit: Fit) -> str:
 
 def _error(fit: Fit) -> str:
     if math.isnan(fit.error):
-        return "They are too few for a leave-one-out error."
+        return "There are too few structures for a leave-one-out error."
     changed = not np.allclose(fit.parameters, fit.posterior.mean, rtol=0, atol=1e-9)
     when = ", before the change that keeps ground states" if changed else ""
     return f"The leave-one-out error is {1000 * fit.error:.2f} meV per active site{when}."
@@ -129,7 +129,9 @@ def table(fit: Fit, of: str) -> Table:
         return Column(title or key, unit, [fixed(scale * row[key], digits) for row in rows])
 
     if of == "ecis":
-        kinds = ["Ewald / 1000" if row["ewald"] else order_name(row["order"]) for row in rows]
+        kinds = [
+            "1000 x Ewald factor" if row["ewald"] else order_name(row["order"]) for row in rows
+        ]
         columns = [
             Column("#", "", [str(n) for n in range(len(rows))]),
             Column("cluster", "", kinds, False),

@@ -188,7 +188,7 @@ def test_the_error_is_the_noise_and_the_draws_surround_the_truth(noisy, truth):
 
 
 def test_it_can_keep_the_training_ground_states():
-    host, training = cg.load("example:naxnio2"), cg.example_training()[:120]
+    host, training = "example:naxnio2", cg.example_training()[:120]
     plain, kept = (cg.fit(host, training, keep_ground_states=keep) for keep in (False, True))
     reports = [cg.refit(f, f.training, time_limit=0, workers=1)[1] for f in (plain, kept)]
     assert reports[0].lost_before + reports[0].spurious_before
