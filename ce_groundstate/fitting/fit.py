@@ -89,7 +89,7 @@ def fit(
     >>> import ce_groundstate as cg
     >>> fit = cg.fit("example:naxnio2", cg.example_training()[:100], cutoffs=[8, 6])
     >>> len(fit.parameters), fit.error < 0.02
-    (15, True)
+    (16, True)
     """
     empty, space = host_space(host, cutoffs, ewald)
     told = training.set_aside if isinstance(training, TrainingSet) else None
