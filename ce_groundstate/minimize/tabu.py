@@ -9,6 +9,11 @@ No term has a site twice, so a change costs exactly
     dE = sum over the site's variables v of (dE/dv) * (new v - old v),
 
 and the walk keeps every slope dE/dv up to date.
+
+A constraint, such as no net charge, is soft: a move also pays a *price* for each unit of charge that
+it adds, and a *penalty* for the size of what is left. Both adapt, so that the walk keeps passing
+through allowed configurations but may take several steps between them, as a swap or a change of
+valences needs.
 """
 
 from __future__ import annotations
@@ -20,7 +25,11 @@ from ..model.kernel import compiled
 from .polynomial import Polynomial
 
 _SAME_ENERGY = 1e-13  # of the sum of |weights|; energies that are closer differ by rounding alone
-_RANDOM_MOVES = 0.1  # of the steps from a feasible configuration, to leave a cycle of repairs
+
+# The penalty's factors after a step that breaks a constraint or none, so about a third break none.
+_STRICTER, _LAXER = 1.2, 0.7
+_PRICE_STEP = 0.04  # of the penalty
+_PENALTY_RANGE = 1e16  # from a rounding error, at which it could never grow again, to any energy
 
 # The tenure grows with the cell, and has a random part so that the walk does not cycle.
 _LEAST_TENURE = 2
@@ -178,6 +187,11 @@ def _walk(
     energies = np.empty((len(starts), keep))
     energies.fill(np.inf)
     kept = np.zeros((len(starts), keep, size), dtype=np.int8)
+    prices = np.zeros(constraints)
+    units = 1
+    for tally in tallies.ravel():
+        units += abs(tally)
+    penalty = same / _SAME_ENERGY / units
 
     for run in range(len(starts)):
         state = starts[run].copy()
@@ -214,11 +228,14 @@ def _walk(
                     for k in range(keep):
                         worst = k if energies[run, k] > energies[run, worst] else worst
 
-            # While a constraint is broken, the move that comes closest wins, whatever its energy.
+            penalty *= _LAXER if feasible else _STRICTER
+            penalty = min(max(penalty, same), _PENALTY_RANGE * same)
+            for k in range(constraints):
+                prices[k] += _PRICE_STEP * penalty * ((net[k] > 0) - (net[k] < 0))
+
             move = -1
             to = 0
             lowest = np.inf
-            closest = 2**62
             for site in range(size):
                 begin = first[site]
                 radix = first[site + 1] - first[site] + 1
@@ -227,19 +244,16 @@ def _walk(
                     rise = 0.0
                     for a in range(1, radix):
                         rise += slopes[begin + a - 1] * (functions[a, s] - values[begin + a - 1])
-                    distance = 0
-                    for k in range(0 if feasible else constraints):
-                        distance += abs(
-                            net[k] + tallies[site, s, k] - tallies[site, state[site], k]
-                        )
-                    if (distance < closest or (distance == closest and rise < lowest)) and (
+                    for k in range(constraints):
+                        left = net[k] + tallies[site, s, k] - tallies[site, state[site], k]
+                        rise += prices[k] * left + penalty * abs(left)
+                    if rise < lowest and (
                         free_at[site] <= step or (not constraints and energy + rise < record - same)
                     ):
                         move = site
                         to = s
                         lowest = rise
-                        closest = distance
-            if move < 0 or (constraints and feasible and np.random.random() < _RANDOM_MOVES):
+            if move < 0:
                 move = np.random.randint(size)
                 radix = first[move + 1] - first[move] + 1
                 to = (state[move] + 1 + np.random.randint(radix - 1)) % radix

@@ -15,6 +15,7 @@ from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, geometry_of, parts_of
 from ..results.window import is_cut
 from .wording import (
+    MOST_DFT_ATOMS,
     both_ways,
     claim,
     completeness,
@@ -22,6 +23,7 @@ from .wording import (
     counted,
     fixed,
     gap_size,
+    is_large,
     listed,
     merging,
     potentials,
@@ -92,6 +94,13 @@ def of_hull(hull: Hull, unit: Unit) -> list[str]:
             f"{found}, for the compositions{obeying}.",
             f"The ends of tie lines that leave those are kept: {counted(beyond, 'state')}.",
         ]
+    if large := [state.sites for state in hull.states if is_large(state)]:
+        sentences.append(
+            f"The cells of {counted(len(large), 'state')} have over {MOST_DFT_ATOMS} atoms, which "
+            "is large for DFT."
+        )
+        if min(large) > hull.model.lattice.size:
+            sentences.append(f"With max_sites={min(large) - 1}, smaller cells take their place.")
     sentences.append(claim(hull, unit))
     if hull.proven:
         return sentences + _closing(hull, unit)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 from ..analysis.voltage import VoltageCurve, VoltageStep
 from ..crystal.conservation import valences
+from ..crystal.structures import atom_counts
 from ..crystal.units import Unit
 from ..model.lattice import VACANCY
 from ..results.ensemble import Ensemble
@@ -24,7 +25,7 @@ from ..results.hull import Hull
 from ..results.near_hull import NearHull
 from ..results.result import Certified, geometry_of
 from ..results.state import State
-from .wording import fixed, formula_in, printable, status
+from .wording import MOST_DFT_ATOMS, fixed, formula_in, is_large, printable, status
 
 _WIDTH = 100  # of the summary; a table is as wide as it needs to be
 
@@ -215,6 +216,10 @@ def state_columns(
         energies = [fixed(1000 * unit.energy(state.formation_energy or 0.0), 3) for state in states]
         columns.append(Column("formation", f"meV/{unit.name}", energies))
     columns.append(Column("sites", "", [str(state.sites) for state in states]))
+    if any(large := [is_large(state) for state in states]):
+        atoms = [atom_counts(state.model, state.ordering).total() for state in states]
+        cells = [f"{n}{'*' if flag else ' '}" for n, flag in zip(atoms, large, strict=True)]
+        columns.append(Column("atoms", f"*over {MOST_DFT_ATOMS}", cells))
     if lattice.cell is not None:
         columns.append(Column("space", "group", [s.space_group or "-" for s in states], False))
     return columns

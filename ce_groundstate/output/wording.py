@@ -13,16 +13,26 @@ from functools import partial
 
 import numpy as np
 
+from ..crystal.structures import atom_counts
 from ..crystal.units import PER_SITE, Unit, amounts_of, formula_text
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count, hermite_normal_form
 from ..results.result import Certified, Result, geometry_of, parts_of
 from ..results.state import State
 
+MOST_DFT_ATOMS = 100
+"""A cell with more is marked, since it is slow to relax with DFT."""
+
 _AMONG = {
     "supercell": " among the allowed orderings of its supercell",
     "ranking": " among the allowed orderings that are not listed before it",
 }
+
+
+def is_large(state: State) -> bool:
+    """Whether its cell has more than `MOST_DFT_ATOMS`."""
+    placed = state.model.lattice.cell is not None
+    return placed and atom_counts(state.model, state.ordering).total() > MOST_DFT_ATOMS
 
 
 def printable(text: str) -> str:

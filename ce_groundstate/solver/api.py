@@ -83,7 +83,7 @@ def find_hull(
         Seconds, checking included. Compiling the kernels, once after installing, is not counted.
     max_sites
         The most active sites in a state's cell. By default cells are enumerated up to 50 sites
-        (80 in 2D, 150 in 1D), and tiling may find larger ones.
+        (80 in 2D, 150 in 1D), and other searches reach far larger ones.
     tolerance
         The largest gap that counts as proven, in eV per active site.
     workers

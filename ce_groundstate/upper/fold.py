@@ -65,6 +65,32 @@ def plus_quadratic(
     return Polynomial(polynomial.radices, terms, np.append(polynomial.weights, weights))
 
 
+def on_orbits(polynomial: Polynomial, orbits: np.ndarray) -> Polynomial:
+    """The same energy with one site for each orbit of some of its symmetries.
+
+    `orbits` numbers the orbit of each site from 0. A term is shared among its sites. All sites of
+    an orbit then have equal shares, so the first can stand for them, and most terms drop out.
+    """
+    _, members, sizes = np.unique(orbits, return_index=True, return_counts=True)
+    stands_for = np.zeros(polynomial.size + 1)
+    stands_for[members] = sizes
+    lengths = (polynomial.terms != polynomial.one).sum(axis=1)
+    times = stands_for[polynomial.site_of][polynomial.terms].sum(axis=1) / lengths.clip(1)
+    kept = np.flatnonzero(times + (lengths == 0))
+    variables = np.zeros((polynomial.one + 1, 5), dtype=np.int64)  # as the factors of one cell
+    variables[:, 3] = np.append(orbits, 0)[polynomial.site_of]
+    variables[:, 4] = polynomial.function_of
+    radices = polynomial.radices[members]
+    terms, weights = _fold(
+        variables[polynomial.terms[kept]],
+        polynomial.weights[kept] * np.where(lengths[kept], times[kept], 1),
+        np.eye(3, dtype=np.int64),
+        first_variables(radices),
+        product_shares(int(radices.max())),
+    )
+    return Polynomial(radices, terms, weights)
+
+
 @compiled(inline="always")
 def _cell_index(supercell: np.ndarray, i: int, j: int, k: int) -> int:
     times = k // supercell[2, 2]

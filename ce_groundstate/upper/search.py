@@ -20,11 +20,12 @@ from ..minimize.tabu import tabu_search
 from ..model.basis import by_variable
 from ..model.composition import CompositionSpace, Constraint, integer_tallies, kinds
 from ..model.correlations import rounding_noise
-from ..model.equivalence import cell_permutations
+from ..model.equivalence import cell_operations, cell_permutations
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix, as_matrix
 from ..model.ordering import Ordering, cell_count
-from .fold import fold
+from .fold import fold, on_orbits
+from .supercells import random_orbits
 
 SYMMETRY_FROM_BITS = 21  # below this, finding a cell's symmetry costs more than it saves
 
@@ -174,8 +175,20 @@ def explore_cells(
     equations: Sequence[Constraint],
     sweeps: int,
     seed: int,
+    orbits: Sequence[int] = (),
+    start: Ordering | None = None,
 ) -> Findings:
-    """Tabu search in each supercell at each row of chemical potentials, `sweeps` moves a site."""
+    """Tabu search in each supercell at each row of chemical potentials, `sweeps` moves a site.
+
+    Parameters
+    ----------
+    orbits
+        For each of these numbers, only the orderings with a random space group are searched, which
+        leaves about so many orbits of sites. Most ground states are symmetric, and a hundred sites
+        are then no harder than twenty.
+    start
+        Where the walks begin, in place of random configurations. It must fit the supercells.
+    """
     lattice = model.lattice
     findings = Findings(noise=rounding_noise([model], tolerance=0))
     generator = np.random.default_rng(seed)
@@ -183,17 +196,29 @@ def explore_cells(
     with suppress(OutOfTime):
         for supercell in map(as_matrix, supercells):
             budget.check()
-            polynomial = fold(model, supercell)
-            cells = cell_count(supercell)
-            _, found = tabu_search(
-                polynomial,
-                polynomial.random(len(slopes), generator),
-                sweeps * polynomial.size,
-                int(generator.integers(2**31)),
-                fields=np.tile(slopes, cells),
-                tallies=equation_tallies(lattice, equations, cells) if equations else None,
-            )
-            findings.record(lattice, supercell, polynomial(found), found)
+            whole, cells = fold(model, supercell), cell_count(supercell)
+            fields, tallies = np.tile(slopes, cells), equation_tallies(lattice, equations, cells)
+            operations = cell_operations(model, supercell) if orbits else np.zeros(0)
+            drawn = (random_orbits(operations, supercell, most, generator) for most in orbits)
+            for orbit_of in {each.tobytes(): each for each in drawn}.values() or [
+                np.arange(whole.size)
+            ]:
+                budget.check()
+                _, members, sizes = np.unique(orbit_of, return_index=True, return_counts=True)
+                polynomial = whole if len(members) == whole.size else on_orbits(whole, orbit_of)
+                variables = np.flatnonzero(np.isin(whole.site_of, members))
+                starts = polynomial.random(len(slopes), generator)
+                if start is not None:
+                    starts[:] = np.array(start.on(supercell).occupation)[members]
+                _, found = tabu_search(
+                    polynomial,
+                    starts,
+                    sweeps * polynomial.size,
+                    int(generator.integers(2**31)),
+                    fields=fields[:, variables] * sizes[polynomial.site_of[:-1]],
+                    tallies=tallies[members] * sizes[:, None, None] if equations else None,
+                )
+                findings.record(lattice, supercell, polynomial(found), found[:, orbit_of])
         findings.complete = True
     return findings
 

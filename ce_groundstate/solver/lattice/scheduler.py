@@ -255,7 +255,7 @@ class Scheduler:
         return Job(batch.search, self.model, (batch.supercells,), self._budget.part(), then)
 
     def _cells_searched(self, batch: Batch, findings: Findings, seconds: float) -> None:
-        self.frontier.take(findings)
+        self.frontier.take(self.cells.sift(batch, findings))
         self.cells.finish(batch, seconds, findings.complete and not self.frontier.saturated)
         self._follow_frontier()
 
