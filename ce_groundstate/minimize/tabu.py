@@ -10,10 +10,10 @@ No term has a site twice, so a change costs exactly
 
 and the walk keeps every slope dE/dv up to date.
 
-A constraint, such as no net charge, is soft: a move also pays a *price* for each unit of charge that
-it adds, and a *penalty* for the size of what is left. Both adapt, so that the walk keeps passing
-through allowed configurations but may take several steps between them, as a swap or a change of
-valences needs.
+A constraint, such as no net charge, is soft: a move also pays a *price* for each unit of charge
+that it adds, and a *penalty* for the size of what is left. Both adapt, so that the walk keeps
+passing through allowed configurations but may take several steps between them, as a swap or a
+change of valences needs.
 """
 
 from __future__ import annotations
