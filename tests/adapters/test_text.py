@@ -60,7 +60,7 @@ def test_what_is_not_a_number(token, message):
     [
         (b'{"a": "NaN",\n "b": NaN}', "line 2: 'NaN' is not a finite"),
         (b"[\n\n1e999]", "line 3: '1e999' is not a finite"),
-        (b'{"a": 1,\n}', "line 2: not valid JSON"),
+        (b'{"a": 1,\n b: 2}', "line 2: not valid JSON"),
         (b'{"a": 1, "a": 2}', "gives 'a' twice"),
         (b'{\n"a": "\xe9"}', "line 2: .*Save the file as UTF-8"),
         (b"[" * 100_000, "nested too deeply"),

@@ -49,7 +49,9 @@ def with_state(kind, cells):
     data = sample(kind)
     lattice = cg.Model.from_dict(data["model"]).lattice
     ordering = Ordering(np.diag(cells), (0, 1) * (np.prod(cells) // 2))
-    data["states"][0] |= encoding.encode_ordering(ordering) | result_file.listing(lattice, ordering)
+    data["states"][0] |= encoding.encode_ordering(ordering) | result_file.readable_keys(
+        lattice, ordering
+    )
     return data
 
 
@@ -60,7 +62,7 @@ def many_dimensions():
     bond = ([(0, 0, 0, 0), (1, 0, 0, 0)], generator.normal(size=(14, 14)))
     orderings = [Ordering(np.diag([30, 1, 1]), generator.integers(14, size=30)) for _ in range(300)]
     states = [
-        data["states"][0] | encoding.encode_ordering(o) | result_file.listing(lattice, o)
+        data["states"][0] | encoding.encode_ordering(o) | result_file.readable_keys(lattice, o)
         for o in orderings
     ]
     model = cg.Model.from_tables(lattice, [bond]).as_dict()
@@ -74,7 +76,9 @@ def many_sublattices():
     ]
     lattice = cg.Model.from_dict(data["model"]).lattice
     ordering = Ordering(np.eye(3), (0,) * 128)
-    data["states"][0] |= encoding.encode_ordering(ordering) | result_file.listing(lattice, ordering)
+    data["states"][0] |= encoding.encode_ordering(ordering) | result_file.readable_keys(
+        lattice, ordering
+    )
     data["question"]["chemical_potentials"] = [0] * 256
     return data | {"certificates": [], "end_members": []}
 

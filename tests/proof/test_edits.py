@@ -50,7 +50,7 @@ def change_state(data, random):
     radix = int(model.lattice.radices[site % model.lattice.size])
     state["occupation"][site] = (state["occupation"][site] + 1) % radix
     ordering = encoding.decode_ordering(state)
-    state |= result_file.listing(model.lattice, ordering)
+    state |= result_file.readable_keys(model.lattice, ordering)
     state["energy"] = float(model.energy_of(ordering))
 
 
