@@ -34,5 +34,9 @@ def checked_bound(
 
     Raises `ValueError` if the checker rejects it.
     """
-    bound = check(model, certificate, question, budget.map).bound
-    return Checked(replace(certificate, bound=round_down(bound)), bound)
+    return as_proven(check(model, certificate, question, budget.map))
+
+
+def as_proven(found: Checked) -> Checked:
+    """With a certificate that claims what it was found to prove."""
+    return Checked(replace(found.certificate, bound=round_down(found.bound)), found.bound)

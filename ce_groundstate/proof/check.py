@@ -62,48 +62,76 @@ def check(
 
     The question matters only to a certificate for one supercell.
     """
-    lattice = model.lattice
+    if certificate.supercell is None:
+        return Parts(model.lattice, certificate, mapper).checked(model)
+    _validate(model.lattice, certificate)
+    rounding = Fraction(ewald_allowance(model, certificate))
+    method = tree_bound if certificate.tree else supercell_bound
+    bound = method(model, certificate, question or Question(), mapper)
+    return Checked(certificate, bound - rounding)
+
+
+def _validate(lattice: Lattice, certificate: Certificate) -> None:
     if len(certificate.chemical_potentials) != len(lattice.names):
         raise ValueError("it needs one chemical potential for each species")
     if abs(certificate.exponent) > 1000:
         raise ValueError("its exponent is out of range")
-    rounding = Fraction(ewald_allowance(model, certificate))
     kinds = (certificate.blocks or certificate.squares, certificate.joint, certificate.tree)
     misplaced = certificate.joint if certificate.supercell else certificate.tree
     if sum(map(bool, kinds)) > 1 or misplaced:
         raise ValueError("it mixes two kinds of evidence")
-    if certificate.supercell is not None:
-        method = tree_bound if certificate.tree else supercell_bound
-        bound = method(model, certificate, question or Question(), mapper)
-        return Checked(certificate, bound - rounding)
 
-    cloud = Cloud(certificate.ewald_reach, certificate.ewald_shape) if model.ewald else None
-    # `left` plus one cell's H is what remains of H - mu.x without the parts, less their minima.
-    left: dict[Monomial, Fraction] = defaultdict(Fraction)
-    for p, names in enumerate(lattice.species):
-        mu = [certificate.chemical_potentials[lattice.names.index(name)] for name in names]
-        for a, share in enumerate(expand_exactly(mu)):
-            left[((0, 0, 0, p, a),) if a else ()] -= share
-    if certificate.joint is not None:
-        group = group_of(lattice, certificate.joint.operations)
-        energy = _averaged(model, cloud, group)
-        bound = joint_bound(group, certificate.joint, energy, Averaged(group, left))
-        short = math.floor((bound / lattice.size - rounding) * 2**_BOUND_BITS)
-        return Checked(certificate, Fraction(short, 2**_BOUND_BITS))
-    for monomial, value in _ewald_pairs(lattice, model.ewald, cloud).items():
-        left[monomial] += value
-    unit = certificate.unit
-    for block in certificate.blocks:
-        _subtract(left, _block_excess(lattice, block, mapper), block.operations, lattice, unit)
-    for squares in certificate.squares:
-        _subtract(left, _sum_of_squares(lattice, squares), squares.operations, lattice, unit**2)
 
-    # The rest is counted at its worst. Only where it differs from H is it worked out again.
-    constant = left.pop((), 0) + Fraction(model.terms.get((), 0))
-    before = [(monomial, model.terms.get(monomial, 0)) for monomial in left]
-    after = [(monomial, left[monomial] + Fraction(value)) for monomial, value in before]
-    worst = _whole_range(model) - _range(before) + _range(after)
-    return Checked(certificate, (constant - worst) / lattice.size - rounding)
+class Parts:
+    """A certificate for the infinite lattice, with its blocks scanned.
+
+    That a part is nowhere negative depends on no model, so one scan serves all on the lattice.
+    """
+
+    def __init__(self, lattice: Lattice, certificate: Certificate, mapper: Mapper = map) -> None:
+        _validate(lattice, certificate)
+        if certificate.supercell is not None:
+            raise ValueError("it is about one supercell")
+        self._lattice, self._certificate = lattice, certificate
+        # `left` plus one cell's H is what remains of H - mu.x without the parts, less their minima.
+        left: dict[Monomial, Fraction] = defaultdict(Fraction)
+        for p, names in enumerate(lattice.species):
+            mu = [certificate.chemical_potentials[lattice.names.index(name)] for name in names]
+            for a, share in enumerate(expand_exactly(mu)):
+                left[((0, 0, 0, p, a),) if a else ()] -= share
+        unit = certificate.unit
+        for block in certificate.blocks:
+            _subtract(left, _block_excess(lattice, block, mapper), block.operations, lattice, unit)
+        for part in certificate.squares:
+            _subtract(left, _sum_of_squares(lattice, part), part.operations, lattice, unit**2)
+        self._left, self._range = dict(left), _range(left.items())
+
+    def checked(self, model: Hamiltonian) -> Checked:
+        """The bound that they prove for a model."""
+        lattice, certificate = self._lattice, self._certificate
+        if model.lattice != lattice:
+            raise ValueError("it was scanned for another lattice")
+        rounding = Fraction(ewald_allowance(model, certificate))
+        cloud = Cloud(certificate.ewald_reach, certificate.ewald_shape) if model.ewald else None
+        if certificate.joint is not None:
+            group = group_of(lattice, certificate.joint.operations)
+            energy = _averaged(model, cloud, group)
+            bound = joint_bound(group, certificate.joint, energy, Averaged(group, self._left))
+            short = math.floor((bound / lattice.size - rounding) * 2**_BOUND_BITS)
+            return Checked(certificate, Fraction(short, 2**_BOUND_BITS))
+
+        # The rest is counted at its worst. It is summed again only where two of its sources meet.
+        terms, left, pairs = model.terms, self._left, _ewald_pairs(lattice, model.ewald, cloud)
+        shared = (left.keys() & terms.keys()) | pairs.keys()
+        apart = [(m, source[m]) for source in (terms, left) for m in shared if m in source]
+
+        def total(m: Monomial) -> Fraction:
+            exact = left.get(m, 0) + Fraction(terms.get(m, 0))
+            return exact + pairs[m] if m in pairs else exact
+
+        together = _range((m, total(m)) for m in shared)
+        worst = _whole_range(model) + self._range - _range(apart) + together
+        return Checked(certificate, (total(()) - worst) / lattice.size - rounding)
 
 
 def ewald_allowance(model: Hamiltonian, certificate: Certificate) -> float:

@@ -13,6 +13,7 @@ import shutil
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from reprlib import repr as brief
@@ -407,6 +408,44 @@ def decode_certificate(data: dict[str, Any]) -> Certificate:
         tuple(map(number, data.get("ewald_shape", ()))),
         _decode_tree(data["tree"]) if "tree" in data else None,
     )
+
+
+class CertificateList:
+    """The certificates of one file, in which those of several fits may share their parts.
+
+    The parts are written once. A later entry gives its own bound, and the number of the entry that
+    has them, counting only those that have parts.
+    """
+
+    def __init__(self) -> None:
+        self._whole: list[Certificate] = []
+        self._numbers: dict[tuple[int, ...], int] = {}
+
+    def encode(self, certificates: Iterable[Certificate]) -> list[dict[str, Any]]:
+        """Those of one more fit."""
+        entries, earlier = [], len(self._whole)
+        for certificate in certificates:
+            key = tuple(id(value) for name, value in vars(certificate).items() if name != "bound")
+            if self._numbers.get(key, earlier) < earlier:
+                entries.append({"same_as": self._numbers[key], "bound": certificate.bound})
+            else:
+                self._numbers[key] = len(self._whole)
+                self._whole.append(certificate)
+                entries.append(encode_certificate(certificate))
+        return entries
+
+    def decode(self, entries: list[dict[str, Any]]) -> tuple[Certificate, ...]:
+        """The inverse of `encode`."""
+        certificates = []
+        for entry in entries:
+            if "same_as" not in entry:
+                self._whole.append(decode_certificate(entry))
+                certificates.append(self._whole[-1])
+            elif 0 <= (n := integer(entry["same_as"])) < len(self._whole):
+                certificates.append(replace(self._whole[n], bound=number(entry["bound"])))
+            else:
+                raise ValueError("a certificate refers to one that does not come before it")
+        return tuple(certificates)
 
 
 def pack_integers(array: np.ndarray) -> dict[str, Any]:

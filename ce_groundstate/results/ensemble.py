@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ..analysis.voltage import VoltageBand
 
 FORMAT = "ce-groundstate-ensemble"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -248,19 +248,21 @@ class Ensemble(Result):
 
     def as_dict(self) -> dict[str, Any]:
         """The hulls, each as in its ``result.json``. All else follows from them."""
+        shared = encoding.CertificateList()
         return {
             **monty_keys("Ensemble"),
             "format": FORMAT,
             "version": VERSION,
             "runners_up": encoding.encode_orderings(self.runners_up),
-            "hulls": list(map(file.encode, self.hulls)),
+            "hulls": [file.encode(hull, shared) for hull in self.hulls],
         }
 
     @classmethod
     def from_dict(cls, d: dict[str, Any], source: str = "The saved ensemble") -> Ensemble:
         """The ensemble as it was saved. Its claims are not checked: `verify` does that."""
         with encoding.decoding(d, FORMAT, VERSION, source):
-            results = [file.decode(data, source) for data in d["hulls"]]
+            shared = encoding.CertificateList()
+            results = [file.decode(data, source, shared) for data in d["hulls"]]
             hulls = tuple(result for result in results if isinstance(result, Hull))
             asked = {(hull.model.lattice, hull.question) for hull in hulls}
             if len(hulls) < len(results) or len(asked) != 1:

@@ -20,7 +20,7 @@ from ..model.question import Question, claimed_facets, on_facet
 from ..model.work import limited
 from ..proof.verdict import Gap, Verdict
 from . import encoding
-from .encoding import finite, number
+from .encoding import CertificateList, finite, number
 from .ground_state import GroundState, Ranking
 from .hull import Hull
 from .result import Certified, Result
@@ -69,8 +69,8 @@ def readable_keys(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
     return {"fractions": fractions, "sites": len(ordering.occupation)}
 
 
-def encode(result: Certified) -> dict[str, Any]:
-    """A result as JSON."""
+def encode(result: Certified, shared: CertificateList | None = None) -> dict[str, Any]:
+    """A result as JSON. The hulls of an ensemble have a `shared` list."""
     verdict, tiles, lattice = result.verdict, result.tiles, result.model.lattice
     states = [
         {
@@ -117,11 +117,13 @@ def encode(result: Certified) -> dict[str, Any]:
             "configurations": encoding.encode_digits(tiles.configurations),
         },
         "model": model_data(result.model),
-        "certificates": list(map(encoding.encode_certificate, result.certificates)),
+        "certificates": (shared or CertificateList()).encode(result.certificates),
     }
 
 
-def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
+def decode(
+    data: Any, source: str, shared: CertificateList | None = None
+) -> Hull | GroundState | Ranking:
     """The inverse of `encode`."""
     with encoding.decoding(data, FORMAT, VERSION, source):
         for key in ("states", "certificates"):
@@ -145,7 +147,7 @@ def decode(data: Any, source: str) -> Hull | GroundState | Ranking:
             "model": model,
             "question": question,
             "state_orderings": orderings(states),
-            "certificates": tuple(map(encoding.decode_certificate, data["certificates"])),
+            "certificates": (shared or CertificateList()).decode(data["certificates"]),
             "end_members": orderings(data["end_members"]),
             "uncapped_states": orderings(data["uncapped_states"] if data["version"] > 1 else []),
             "exhaustive_up_to": encoding.integer(data["exhaustive_up_to"]),

@@ -19,8 +19,8 @@ from ..model.question import Question
 from ..results.ensemble import Ensemble
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
-from ..results.result import Certified
-from .ensemble import EnsembleSearch
+from ..results.result import Certified, Result
+from .ensemble.search import EnsembleSearch
 from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
 from .seeds import seed_orderings
@@ -219,6 +219,8 @@ def find_hulls(
     tolerance: float = TOLERANCE,
     workers: int | None = None,
     executor: Executor | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    resume: Result | str | PathLike[str] | None = None,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Ensemble:
@@ -232,6 +234,9 @@ def find_hulls(
     models
         Fits on one lattice, each a `Model` or anything that `load` takes. Their clusters may
         differ. `sample_fits` makes them from one fit and the uncertainty of its ECIs.
+    checkpoint, resume
+        Each fit goes on from the saved one with the same energies, if there is one. All saved
+        orderings are used.
 
     Returns
     -------

@@ -21,6 +21,7 @@ from ..building.model import Model
 from ..crystal.conservation import conservation_notes
 from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative
+from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
 from ..model.ordering import Ordering
 from ..model.question import Question
@@ -64,12 +65,7 @@ class Search:
         self.model = model
         self.question = question
         self.options = options
-        self._space = question.space(model.lattice)
-        if options.max_sites and options.max_sites < model.lattice.size:
-            raise InputError(
-                f"max_sites is {options.max_sites}, but the lattice's own cell has "
-                f"{model.lattice.size} active sites. Raise it to at least that."
-            )
+        check_question(model.lattice, question, options.max_sites)
         self._earlier = read_earlier(model, options.resume, options.checkpoint_path)
         self._session = Session(options, self.checkpoint, self._measure)
         self._start = Checkpoint(model, question, options.max_sites, options.seeds)
@@ -222,30 +218,10 @@ class Search:
             scheduler.run(report)
         return scheduler
 
-    def _judged(
-        self, orderings: list[Ordering], bounds: list[Checked]
-    ) -> tuple[list[Ordering], Verdict]:
-        """The orderings as they are reported, and what the checker makes of them."""
-        lattice = self.model.lattice
-        if self.question.supercell is None:
-            orderings = [representative(self.model, ordering) for ordering in orderings]
-        if not self.question.ranked:
-            orderings = [ordering.primitive() for ordering in orderings]
-            orderings.sort(key=lambda o: self._space.on_axes(o.fractions(lattice)))
-        try:
-            verdict = judge(self.model, self.question, orderings, bounds)
-        except ValueError as error:
-            raise VerificationError(
-                f"The checker rejects this search's own result, as {error}. Please report this."
-            ) from error
-        if extra := verdict.superfluous:  # the search took a rounding error for a vertex
-            return self._judged([o for n, o in enumerate(orderings) if n not in extra], bounds)
-        return orderings, verdict
-
     def _fields(self, orderings: list[Ordering], bounds: list[Checked]) -> dict[str, Any]:
         """The fields that every kind of result has."""
         bounds = list(dict.fromkeys([*bounds, *self._end_bounds]))
-        orderings, verdict = self._judged(orderings, bounds)
+        orderings, verdict = judged(self.model, self.question, orderings, bounds)
         outcome = "proven" if verdict.overall.proven else "not proven"
         gap = gap_text([verdict.overall.gap], self.question.tolerance)
         _log.info("The search has ended: %s, %s", gap, outcome)
@@ -293,6 +269,45 @@ class Search:
             notes = ("The memory ran out, which ended the search.",)
         fields["exhausted"] &= not (verdict.overall.proven or fields["interrupted"])
         return fields | {"notes": (*notes, *remarks)}
+
+
+def check_question(lattice: Lattice, question: Question, max_sites: int | None) -> None:
+    """Refuse a question that no ordering can answer."""
+    question.space(lattice)
+    if max_sites and max_sites < lattice.size:
+        raise InputError(
+            f"max_sites is {max_sites}, but the lattice's own cell has {lattice.size} active "
+            "sites. Raise it to at least that."
+        )
+
+
+def judged(
+    model: Hamiltonian,
+    question: Question,
+    orderings: list[Ordering],
+    bounds: list[Checked],
+    symmetric_as: Hamiltonian | None = None,
+) -> tuple[list[Ordering], Verdict]:
+    """The orderings as they are reported, and what the checker makes of them.
+
+    Their images are chosen by the model's symmetry, or by the part of it that another model has.
+    """
+    space = question.space(model.lattice)
+    if question.supercell is None:
+        orderings = [representative(symmetric_as or model, ordering) for ordering in orderings]
+    if not question.ranked:
+        orderings = [ordering.primitive() for ordering in orderings]
+        orderings.sort(key=lambda o: space.on_axes(o.fractions(model.lattice)))
+    try:
+        verdict = judge(model, question, orderings, bounds)
+    except ValueError as error:
+        raise VerificationError(
+            f"The checker rejects this search's own result, as {error}. Please report this."
+        ) from error
+    if extra := verdict.superfluous:  # the search took a rounding error for a vertex
+        orderings = [ordering for n, ordering in enumerate(orderings) if n not in extra]
+        return judged(model, question, orderings, bounds, symmetric_as)
+    return orderings, verdict
 
 
 def open_ends(lattice: Lattice, question: Question) -> list[Question]:

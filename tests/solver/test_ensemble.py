@@ -14,12 +14,14 @@ from monty.serialization import dumpfn, loadfn
 
 import ce_groundstate as cg
 from ce_groundstate.model.correlations import ModelStack
-from ce_groundstate.solver.ensemble import EnsembleSearch
+from ce_groundstate.solver.ensemble import search
+from ce_groundstate.solver.ensemble.search import EnsembleSearch
 from tests.adapters.crystals import BCC, FCC, SQUARE, crystal, random_ordering
 from tests.models import random_clusters, shell_model
 from tests.output.textbook import SHEET, alloy, chain, charged
 from tests.reference import REPOSITORY
 
+SAMPLES = REPOSITORY / "tests" / "samples"
 J2 = np.random.default_rng(3).uniform(-0.4, 0.9, 6)
 BONDS = [0.06, 0.08, 0.10, 0.12, -0.02]  # eV; ions that attract leave no state at x = 1/2
 
@@ -135,6 +137,63 @@ def test_an_interrupt_returns_every_hull(monkeypatch):
     assert ensemble.states[1].probability == 0.8  # the one search found the state for all
 
 
+def lent(monkeypatch):
+    """Chains with J1 = 1, of which only the one with J2 = 0.2 is searched."""
+    monkeypatch.setattr(EnsembleSearch, "_take_turns", EnsembleSearch._prepare_loans)
+    return cg.find_hulls([shell_model("chain", [1, j2]) for j2 in (0.19, 0.2, 0.21)], workers=1)
+
+
+def test_a_fit_without_a_turn_is_bounded_by_its_neighbours_certificates(monkeypatch):
+    ensemble = lent(monkeypatch)
+    low, leader, high = ensemble.hulls
+    assert leader.proven and cg.verify(ensemble)
+    for hull in (low, high):  # the change of J2 moves the hull, and counts at its worst too
+        assert hull.gap <= 2 * 0.01 + 1e-6
+    assert high.gap > 0.01
+
+
+def test_a_lent_certificate_is_saved_once_and_checked_for_each_fit(monkeypatch):
+    for ensemble in (lent(monkeypatch), loadfn(SAMPLES / "ensemble_v2.json")):
+        data = ensemble.as_dict()
+        first, _, last = (hull["certificates"] for hull in data["hulls"])
+        assert "blocks" in first[0] and set(last[0]) == {"same_as", "bound"}
+        assert cg.verify(cg.Ensemble.from_dict(data))
+        last[0]["bound"] += 0.001
+        with pytest.raises(cg.VerificationError, match="bound of certificate 1"):
+            cg.verify(cg.Ensemble.from_dict(data))
+        last[0]["same_as"] = -1
+        with pytest.raises(cg.InputError, match="refers to one"):
+            cg.Ensemble.from_dict(data)
+
+
+def test_when_time_is_short_all_orderings_are_sought_before_the_bounds(monkeypatch):
+    plans, job = [], EnsembleSearch._job
+
+    def noted(self, n, plan, budget):
+        plans.append(plan.work)
+        return job(self, n, plan, budget)
+
+    monkeypatch.setattr(EnsembleSearch, "_job", noted)
+    monkeypatch.setattr(search, "_MOST_LEADING_SECONDS", 0)
+    models = [shell_model("chain", [1, j2]) for j2 in (-0.2, 1)]
+    ensemble = cg.find_hulls(models, max_sites=6, workers=1)
+    assert plans[:4] == ["orderings", "orderings", "gap", "gap"]
+    assert ensemble.proven and cg.verify(ensemble)
+
+
+@pytest.mark.parametrize("source", ["result", "folder", "checkpoint"])
+def test_each_fit_resumes_from_its_own_state_in_any_order(source, tmp_path):
+    path = tmp_path / "checkpoint.json"
+    first = cg.find_hulls(map(cathode, BONDS[2:]), workers=1, checkpoint=path)
+    first.write(tmp_path / "out", formats="pattern")
+    given = {"result": first, "folder": tmp_path / "out"}.get(source)
+    options = {"resume": given} if given else {"checkpoint": path}
+    again = cg.find_hulls(map(cathode, [*BONDS[:1:-1], 0.5]), time_limit=0, **options)
+    assert [hull.proven for hull in again.hulls[:3]] == [True] * 3 and cg.verify(again)
+    assert len(again.hulls[3].states) == 3  # a new fit has the saved orderings
+    assert cg.find_hull(cathode(BONDS[3]), time_limit=0, resume=given or path).proven
+
+
 def test_verify_refuses_a_hull_with_another_fits_certificates():
     first, second, *_ = cathodes().hulls
     swapped = replace(cathodes(), hulls=(first, replace(second, certificates=first.certificates)))
@@ -193,10 +252,10 @@ def test_it_is_frozen_prints_and_survives_monty_and_pickle(tmp_path):
     parts = [ensemble.states, ensemble.suggest(), ensemble.voltages(0)]
     assert pickle.loads(pickle.dumps(parts)) == parts
 
-    sample = loadfn(REPOSITORY / "tests" / "samples" / "ensemble_v1.json")
+    sample = loadfn(SAMPLES / "ensemble_v1.json")
     assert [row.probability for row in sample.states] == [1, 0.8, 1] and cg.verify(sample)
-    with pytest.raises(cg.InputError, match="format version 2"):
-        cg.Ensemble.from_dict(sample.as_dict() | {"version": 2})
+    with pytest.raises(cg.InputError, match="format version 3"):
+        cg.Ensemble.from_dict(sample.as_dict() | {"version": 3})
     with pytest.raises(cg.InputError, match="damaged"):
         cg.Ensemble.from_dict(sample.as_dict() | {"hulls": []})
 

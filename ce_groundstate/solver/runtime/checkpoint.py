@@ -31,7 +31,7 @@ from ...model.ordering import Ordering
 from ...model.question import Question
 from ...proof.certificate import Certificate
 from ...proof.check import Checked
-from ...results import encoding, file
+from ...results import encoding, ensemble, file
 from ...results.result import Certified, Result, parts_of
 from ...results.verification import verify
 from ..lattice.finite_range import has_lower_bound, same_energies
@@ -69,6 +69,8 @@ class Checkpoint:
         How far the lower bounds have come. The file calls them ``lessons``.
     searched
         How far the exact search and the tabu search have gone, as (lap, size).
+    others
+        In an ensemble, the states of further fits.
     """
 
     model: Hamiltonian
@@ -79,6 +81,7 @@ class Checkpoint:
     bounds: tuple[Checked, ...] = ()
     warm_starts: tuple[SavedStart, ...] = ()
     searched: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))
+    others: tuple[Checkpoint, ...] = ()
 
     def adding(
         self, orderings: Iterable[Ordering] = (), bounds: Iterable[Checked] = ()
@@ -92,8 +95,13 @@ class Checkpoint:
 
     def write(self, path: Path) -> None:
         """Save the checkpoint, replacing the file in one step."""
-        certificates = [*self.certificates, *(bound.certificate for bound in self.bounds)]
-        encoding.write_atomically(path, encoding.dumps(self.as_dict(certificates)))
+        data = self._whole()
+        if self.others:
+            data["others"] = [other._whole() for other in self.others]
+        encoding.write_atomically(path, encoding.dumps(data))
+
+    def _whole(self) -> dict[str, Any]:
+        return self.as_dict([*self.certificates, *(bound.certificate for bound in self.bounds)])
 
     def as_dict(self, certificates: Iterable[Certificate] = ()) -> dict[str, Any]:
         """The checkpoint as JSON. A pickled result has its own certificates, and needs none."""
@@ -118,8 +126,12 @@ class Checkpoint:
             orderings = encoding.decode_orderings(data["orderings"], model.lattice)
             question = encoding.decode_question(data["question"], len(model.lattice.names))
             certificates = tuple(map(encoding.decode_certificate, data["certificates"]))
-            saved = cls(model, question, None, orderings, certificates)
-            if data.get("checksum") != encoding.with_checksum(data)["checksum"]:
+            others = tuple(cls.from_dict(other, source) for other in data.get("others", ()))
+            if any(other.model.lattice != model.lattice for other in others):
+                raise ValueError("its fits are not on one lattice")
+            saved = cls(model, question, None, orderings, certificates, others=others)
+            own = {key: value for key, value in data.items() if key != "others"}
+            if data.get("checksum") != encoding.with_checksum(own)["checksum"]:
                 warnings.warn(
                     f"{source} has changed since it was written. Its states and certificates are "
                     "checked and used, and the rest of its work is done again.",
@@ -262,12 +274,12 @@ def read_earlier(
     if isinstance(resume, Checkpoint):
         found["The search to resume"] = resume
     elif isinstance(resume, Result):
-        found["The result to resume"] = _left_by(parts_of(resume)[0])
+        found["The result to resume"] = _left_by_all(resume)
     elif resume is not None:
         name = str(file.result_path(expanduser(resume)))
         data = read_json(name)
-        if isinstance(data, dict) and data.get("format") == file.FORMAT:
-            found[name] = _left_by(file.decode(data, name))
+        if isinstance(data, dict) and data.get("format") in (file.FORMAT, ensemble.FORMAT):
+            found[name] = _left_by_all(file.read(data, name))
         else:
             found[name] = Checkpoint.from_dict(data, name)
     if checkpoint and checkpoint.exists():  # it will be overwritten, so no other format will do
@@ -292,6 +304,11 @@ def _move_if_unusable(path: Path, model: Hamiltonian) -> None:
         warnings.warn(f"{path} cannot be used, and is now {aside.name}.", stacklevel=2)
 
 
+def _left_by_all(result: Result) -> Checkpoint:
+    first, *others = map(_left_by, parts_of(result))
+    return replace(first.adding(getattr(result, "runners_up", ())), others=tuple(others))
+
+
 def _left_by(result: Certified) -> Checkpoint:
     """A result from a file may have lost states to an edit, so its cells are searched again."""
     if isinstance(result.search_state, dict):  # from a pickle
@@ -311,7 +328,8 @@ def restored(
     model, question = start.model, start.question
     sources = (each.left_for(start) if isinstance(each, Rerun) else [each] for each in earlier)
     for saved in list(chain.from_iterable(sources)):
-        start = start.adding(saved.orderings)
+        start = start.adding(o for fit in (saved, *saved.others) for o in fit.orderings)
+        saved = next((fit for fit in saved.others if same_energies(fit.model, model)), saved)
         if not same_energies(saved.model, model):  # a refit, of which only hints are of use
             inherited = tuple(s._replace(start=s.start.inherited()) for s in saved.warm_starts)
             start = replace(start, warm_starts=start.warm_starts + inherited)

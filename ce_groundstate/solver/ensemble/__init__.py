@@ -1,0 +1,1 @@
+"""The hulls of many fits on one lattice."""
