@@ -4,12 +4,16 @@ Qhull rounds, and fails on flat input. A proof can afford neither, so this is th
 description method on Python's integers (K. Fukuda and A. Prodon, "Double description method
 revisited", Lecture Notes in Computer Science 1120, 91 (1996)). A new row h keeps the rays with
 h.y >= 0, and joins each two adjacent rays a and b with h.a < 0 < h.b into (h.b) a - (h.a) b.
+
+A row cuts off few of thousands of rays, and only those should cost time. So floating point sets
+aside the rays that are inside by a million times its error, and integers decide on the rest. Each
+row lists the rays on it, so that a ray's neighbours are looked up and not searched for.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
 from operator import mul
 
@@ -19,9 +23,11 @@ from .work import spend
 
 Rational = Fraction | int
 Point = tuple[Fraction, ...]
+Ray = tuple[int, ...]
 
 _UNDERFLOW = 1e-140  # far above the numbers, and products, that lose relative precision
 _SCREENING = 1e-9  # relative; about a million times the error of a scalar product of floats
+_MOST_NUMBERS = 3  # for each present ray; then those that were cut off are forgotten
 
 
 def dot(left: Iterable[Rational], right: Iterable[Rational]) -> Rational:
@@ -35,6 +41,23 @@ def whole(row: Sequence[Rational]) -> tuple[int, ...]:
     integers = [x.numerator * (multiple // x.denominator) for x in row]
     divisor = math.gcd(*integers) or 1
     return tuple(x // divisor for x in integers)
+
+
+def _rounded(rays: Iterable[Ray], dimension: int) -> np.ndarray:
+    """Rays over the size of their first entry, or else their largest. NaN stands for overflow."""
+    rows = []
+    for ray in rays:
+        unit = abs(ray[0]) or max(map(abs, ray)) or 1
+        try:
+            rows.append([x / unit for x in ray])
+        except OverflowError:
+            rows.append([ray[0] / unit, *[math.nan] * (dimension - 1)])
+    return np.array(rows).reshape(-1, dimension)
+
+
+def _sizes(rough: np.ndarray) -> np.ndarray:
+    """`_SCREENING` times the scalar product of two of these covers the error of theirs."""
+    return np.abs(rough) + _UNDERFLOW
 
 
 class Cone:
@@ -66,58 +89,115 @@ class Cone:
         self.lines = [tuple(int(own == n) for own in sets) for n in sorted(set(sets))]
         self._dimension = dimension
         self._rank = len(self.lines)
-        self._rows = 0
+        # Each ray has a number, in the order of `rays`. It keeps it for a while once it is cut off.
+        self._numbered: list[Ray] = []
+        self._rough = np.zeros((0, dimension))
+        self._present = np.zeros(0, dtype=bool)
+        self._on_row: list[int] = []  # the numbers of the present rays that are zero on it, as bits
         for row in rows:
             self.add(row)
 
     def add(self, rational_row: Sequence[Rational]) -> None:
         """Intersect with one more half space."""
         row = whole(rational_row)
-        bit = 1 << self._rows
-        self._rows += 1
+        bit = 1 << len(self._on_row)
+        self._on_row.append(0)
         bits = max(map(abs, next(reversed(self.rays), row))).bit_length()
         per_dot = 1e-7 * (4 + self._dimension) * (1 + (bits / 300) ** 2)
-        per_mask = 6e-8 * (1 + self._rows / 1000)
-        spend(per_dot * (len(self.rays) + len(self.lines) + 10))
+        spend(per_dot * (len(self.lines) + 30) + 5e-9 * self._rough.size)
 
-        def meet(a: tuple[int, ...], above: tuple[int, ...]) -> tuple[int, ...]:
-            spend(8 * per_dot)
+        def meet(a: Ray, above: Ray) -> Ray:
+            spend(12 * per_dot)
             x, y = dot(row, above), dot(row, a)
-            return whole([x * u - y * v for u, v in zip(a, above, strict=True)])
+            joined = [x * u - y * v for u, v in zip(a, above, strict=True)]
+            divisor = math.gcd(*joined)
+            return tuple([u // divisor for u in joined])
 
         for n, line in enumerate(self.lines):
             if side := dot(row, line):
                 del self.lines[n]
                 ray = line if side > 0 else tuple(-x for x in line)
                 self.lines = [meet(other, ray) for other in self.lines]
-                self.rays = {meet(other, ray): tight | bit for other, tight in self.rays.items()}
-                self.rays[ray] = bit - 1
+                rays = {meet(other, ray): tight | bit for other, tight in self.rays.items()}
+                self._renumber(rays | {ray: bit - 1})
                 return
 
-        sides = {ray: dot(row, ray) for ray in self.rays}
-        kept = {r: t | bit * (not sides[r]) for r, t in self.rays.items() if sides[r] >= 0}
-        above = [(ray, tight) for ray, tight in self.rays.items() if sides[ray] > 0]
-        needed = self._rank - len(self.lines) - 2
-        spend(2 * per_mask * len(self.rays) * (len(self.rays) - len(kept)))
-        for ray, tight in self.rays.items():
-            if sides[ray] >= 0:
-                continue
-            near = [t for t in self.rays.values() if (t & tight).bit_count() >= needed]
-            spend(per_mask * len(near) ** 2 / 2)
-            for other, other_tight in above:
-                shared = tight & other_tight
-                # Two rays are adjacent when no third is zero wherever both are.
-                if shared.bit_count() >= needed and sum(t & shared == shared for t in near) == 2:
-                    kept[meet(ray, other)] = shared | bit
-        self.rays = kept
+        (rough,) = _rounded([row], self._dimension)
+        with np.errstate(all="ignore"):  # after an overflow, no ray counts as inside
+            inside = self._rough @ rough > _SCREENING * (_sizes(self._rough) @ _sizes(rough))
+        doubtful = np.flatnonzero(self._present & ~inside).tolist()
+        spend(per_dot * len(doubtful))
+        sides = {n: side for n in doubtful if (side := dot(row, self._numbered[n])) <= 0}
+        outside = [n for n, side in sides.items() if side]
+        fresh = {
+            meet(self._numbered[n], self._numbered[other]): shared | bit
+            for n in outside
+            for other, shared in self._neighbours(n, sides)
+        }
+        for n in sides.keys() - outside:
+            self.rays[self._numbered[n]] |= bit
+            self._on_row[-1] |= 1 << n
+        self._drop(outside)
+        self._append(fresh)
+        if len(self._numbered) > _MOST_NUMBERS * len(self.rays):
+            self._renumber(self.rays)
+
+    def _neighbours(self, number: int, skipped: Container[int]) -> list[tuple[int, int]]:
+        """The numbers of the rays that are adjacent to one, each with the rows that both are on."""
+        tight = self.rays[self._numbered[number]]
+        rows = set_bits(tight)
+        needed = max(self._rank - len(self.lines) - 2, 0)
+        per_mask = 1e-7 * (1 + (len(self._on_row) + len(self._numbered)) / 3000)
+        spend(3 * per_mask * len(rows) * (1 + min(needed, len(rows) - needed)))
+        # on[k] holds the rays on k or more of the rows so far, for each k that can still suffice.
+        on = [(1 << len(self._numbered)) - 1, *[0] * needed]
+        for done, row in enumerate(rows):
+            for k in range(min(done + 1, needed), max(needed - len(rows) + done, 0), -1):
+                on[k] |= on[k - 1] & self._on_row[row]
+        near = {n: self.rays[self._numbered[n]] & tight for n in set_bits(on[-1]) if self._present[n]}
+        spend(per_mask * len(near) * (5 + len(near)))
+        # Two rays are adjacent when no third is zero wherever both are.
+        return [
+            (n, shared)
+            for n, shared in near.items()
+            if n not in skipped and [t & shared for t in near.values()].count(shared) == 2
+        ]
+
+    def _drop(self, numbers: list[int]) -> None:
+        self._present[numbers] = False
+        rows, kept = 0, ~sum(1 << n for n in numbers)
+        for n in numbers:
+            rows |= self.rays.pop(self._numbered[n])
+        for row in set_bits(rows):
+            self._on_row[row] &= kept
+
+    def _append(self, rays: dict[Ray, int]) -> None:
+        spend(3e-7 * sum(tight.bit_count() for tight in rays.values()))
+        for n, tight in enumerate(rays.values(), len(self._numbered)):
+            bit = 1 << n
+            for row in set_bits(tight):
+                self._on_row[row] |= bit
+        self.rays |= rays
+        self._numbered += rays
+        self._rough = np.concatenate([self._rough, _rounded(rays, self._dimension)])
+        self._present = np.concatenate([self._present, np.ones(len(rays), dtype=bool)])
+
+    def _renumber(self, rays: dict[Ray, int]) -> None:
+        self.rays, self._numbered, self._on_row = {}, [], [0] * len(self._on_row)
+        self._rough, self._present = self._rough[:0], self._present[:0]
+        self._append(rays)
+
+    def rays_on(self, row: int) -> list[Ray]:
+        """The rays on which a row is zero."""
+        return [self._numbered[n] for n in set_bits(self._on_row[row])]
 
     def is_vertex(self, row: int) -> bool:
         """Whether the row is needed: no other is zero on all the rays on which it is zero."""
-        spend(1e-7 * len(self.rays))
-        shared = -1
-        for tight in self.rays.values():
-            shared &= tight if tight >> row & 1 else -1
-        return shared == 1 << row
+        if not (own := self._on_row[row]):
+            return False
+        others = set_bits(self.rays[self._numbered[own.bit_length() - 1]] ^ 1 << row)
+        spend(5e-7 * len(others))
+        return all(own & ~self._on_row[other] for other in others)
 
     def points(self) -> dict[Point, int]:
         """The rays with a positive first entry, scaled to make it 1 and given without it."""
@@ -129,8 +209,7 @@ class Cone:
 
     def approximate_points(self) -> np.ndarray:
         """`points` as the rows of an array of floats."""
-        rows = [[x / ray[0] for x in ray[1:]] for ray in self.rays if ray[0] > 0]
-        return np.reshape(rows, (-1, self._dimension - 1))
+        return self._rough[self._present & (self._rough[:, 0] > 0), 1:]
 
     def walls(self) -> list[tuple[int, ...]]:
         """The other rays and the lines, both ways, without their first entry, which is zero."""
@@ -185,25 +264,9 @@ class Envelope:
         return self._cone.approximate_points()
 
     def least(self, slopes: Sequence[Sequence[Rational]]) -> list[Fraction]:
-        """For each mu, the exact minimum of height - mu.x, which lies at a corner.
-
-        Floating point only sets aside the corners that are higher by a million times its error.
-        """
-        rays = [ray for ray in self._cone.rays if ray[0]]
-        rough = self.approximate_corners()
-        sizes = np.abs(rough) + _UNDERFLOW
-        minima = []
-        for mu in slopes:
-            slope = (1, *(-value for value in mu))
-            row = whole(slope)
-            floats = np.array(slope, dtype=float)
-            with np.errstate(all="ignore"):  # after an overflow, no corner counts as higher
-                values = rough @ floats
-                margin = _SCREENING * (sizes @ (abs(floats) + _UNDERFLOW)).max()
-                close = [rays[n] for n in np.flatnonzero(~(values > values.min() + margin))]
-            spend(1e-8 * rough.size + 1e-5 * len(close))
-            minima.append(min(Fraction(dot(row, ray[1:]), row[0] * ray[0]) for ray in close))
-        return minima
+        """For each mu, the exact minimum of height - mu.x, which lies at a corner."""
+        corners = [ray for ray in self._cone.rays if ray[0]]
+        return least_products(corners, [(1, *(-value for value in mu)) for mu in slopes])
 
     def touching(self) -> list[int]:
         """The planes that pass through a corner."""
@@ -213,9 +276,32 @@ class Envelope:
         return set_bits(through)
 
 
+def least_products(points: Sequence[Ray], rows: Sequence[Sequence[Rational]]) -> list[Fraction]:
+    """For each row (1, *v), its exact least product with any of the points (scale, *y) / scale.
+
+    Floating point only sets aside the points that are higher by a million times its error.
+    """
+    rough = _rounded(points, len(points[0]))[:, 1:]
+    largest = _sizes(rough).max(axis=0)
+    minima = []
+    for row in map(whole, rows):
+        (floats,) = _rounded([row], len(row))
+        with np.errstate(all="ignore"):  # after an overflow, no point counts as higher
+            values = rough @ floats
+            margin = _SCREENING * (largest @ _sizes(floats))
+            close = [points[n] for n in np.flatnonzero(~(values > values.min() + margin))]
+        spend(2e-9 * rough.size + 1e-5 * (2 + len(close)))
+        minima.append(min(Fraction(dot(row, y[1:]), row[0] * y[0]) for y in close))
+    return minima
+
+
 def set_bits(bits: int) -> list[int]:
     """The positions of the ones of an integer."""
-    return [n for n, digit in enumerate(reversed(bin(bits))) if digit == "1"]
+    positions = []
+    while bits:
+        positions.append(top := bits.bit_length() - 1)
+        bits ^= 1 << top
+    return positions[::-1]
 
 
 def mixture(points: Sequence[Point], x: Point) -> Point | None:

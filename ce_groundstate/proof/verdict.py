@@ -17,7 +17,7 @@ from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, hermite_normal_form, sites_of
-from ..model.polytope import Envelope, Point, Rational, dot
+from ..model.polytope import Envelope, Point, Rational, dot, least_products, whole
 from ..model.question import Question, SiteCount, best_mixture, claimed_facets, on_facet
 from ..model.work import spend
 from . import cost
@@ -102,6 +102,7 @@ def judge(
 
     planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
     envelope = Envelope(space.walls, planes)
+    opposites = [whole((1, *(-value for value in plane))) for plane in planes]
     # An extreme composition fills each sublattice with one species, so it has only one ordering.
     extreme = CompositionSpace(lattice).corners
     alone = {
@@ -112,9 +113,11 @@ def judge(
 
     def height(x: Point) -> Rational | float:
         """The certified least energy of any ordering with the conserved amounts of x."""
-        heights = [dot(plane, (1, *x)) for plane in planes]
+        heights = []
         if space.merged and planes:
             heights = [min(corner[0] for corner in _alike(space, x, planes))]
+        elif planes:
+            heights = [-least for least in least_products(opposites, [(1, *x)])]
         return max([*heights, alone.get(x, -math.inf)])
 
     def lowest(*potentials: Sequence[Rational]) -> Sequence[Rational | float]:
