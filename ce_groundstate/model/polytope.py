@@ -15,7 +15,8 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
-from operator import mul
+from functools import reduce
+from operator import and_, mul
 
 import numpy as np
 
@@ -27,6 +28,7 @@ Ray = tuple[int, ...]
 
 _UNDERFLOW = 1e-140  # far above the numbers, and products, that lose relative precision
 _SCREENING = 1e-9  # relative; about a million times the error of a scalar product of floats
+_FEW_BITS = 24  # up to here, NumPy takes longer to find them than a loop
 _MOST_NUMBERS = 3  # for each present ray; then those that were cut off are forgotten
 
 
@@ -60,6 +62,27 @@ def _sizes(rough: np.ndarray) -> np.ndarray:
     return np.abs(rough) + _UNDERFLOW
 
 
+def _meet(row: Ray, a: Ray, above: Ray, per_dot: float) -> Ray:
+    """The sum of a and a multiple of `above` on which the row is zero."""
+    spend(12 * per_dot)
+    x, y = dot(row, above), dot(row, a)
+    joined = [x * u - y * v for u, v in zip(a, above, strict=True)]
+    divisor = math.gcd(*joined)
+    return tuple([u // divisor for u in joined])
+
+
+def _eliminate(basis: list[Ray], row: Ray, per_dot: float) -> Ray | None:
+    """Cut a basis down to where the row is zero. Returns the lost vector, with row . y > 0."""
+    spend(per_dot * len(basis))
+    for n, line in enumerate(basis):
+        if side := dot(row, line):
+            del basis[n]
+            lost = line if side > 0 else tuple(-x for x in line)
+            basis[:] = [_meet(row, other, lost, per_dot) for other in basis]
+            return lost
+    return None
+
+
 class Cone:
     """The vectors y with row . y >= 0 for every row, as sums of rays and of lines.
 
@@ -88,7 +111,9 @@ class Cone:
         sets = [first.get(n, n) for n in range(dimension)]
         self.lines = [tuple(int(own == n) for own in sets) for n in sorted(set(sets))]
         self._dimension = dimension
-        self._rank = len(self.lines)
+        self._rows: list[Ray] = []
+        self._equations = 0  # the rows that are zero on the whole cone, as bits
+        self._span = list(self.lines)  # a basis of the space that they leave
         # Each ray has a number, in the order of `rays`. It keeps it for a while once it is cut off.
         self._numbered: list[Ray] = []
         self._rough = np.zeros((0, dimension))
@@ -101,26 +126,16 @@ class Cone:
         """Intersect with one more half space."""
         row = whole(rational_row)
         bit = 1 << len(self._on_row)
+        self._rows.append(row)
         self._on_row.append(0)
         bits = max(map(abs, next(reversed(self.rays), row))).bit_length()
         per_dot = 1e-7 * (4 + self._dimension) * (1 + (bits / 300) ** 2)
-        spend(per_dot * (len(self.lines) + 30) + 5e-9 * self._rough.size)
+        spend(per_dot * 30 + 5e-9 * self._rough.size)
 
-        def meet(a: Ray, above: Ray) -> Ray:
-            spend(12 * per_dot)
-            x, y = dot(row, above), dot(row, a)
-            joined = [x * u - y * v for u, v in zip(a, above, strict=True)]
-            divisor = math.gcd(*joined)
-            return tuple([u // divisor for u in joined])
-
-        for n, line in enumerate(self.lines):
-            if side := dot(row, line):
-                del self.lines[n]
-                ray = line if side > 0 else tuple(-x for x in line)
-                self.lines = [meet(other, ray) for other in self.lines]
-                rays = {meet(other, ray): tight | bit for other, tight in self.rays.items()}
-                self._renumber(rays | {ray: bit - 1})
-                return
+        if (ray := _eliminate(self.lines, row, per_dot)) is not None:
+            rays = {_meet(row, r, ray, per_dot): tight | bit for r, tight in self.rays.items()}
+            self._renumber(rays | {ray: bit - 1})
+            return
 
         (rough,) = _rounded([row], self._dimension)
         with np.errstate(all="ignore"):  # after an overflow, no ray counts as inside
@@ -130,7 +145,7 @@ class Cone:
         sides = {n: side for n in doubtful if (side := dot(row, self._numbered[n])) <= 0}
         outside = [n for n, side in sides.items() if side]
         fresh = {
-            meet(self._numbered[n], self._numbered[other]): shared | bit
+            _meet(row, self._numbered[n], self._numbered[other], per_dot): shared | bit
             for n in outside
             for other, shared in self._neighbours(n, sides)
         }
@@ -139,14 +154,19 @@ class Cone:
             self._on_row[-1] |= 1 << n
         self._drop(outside)
         self._append(fresh)
+        if self._on_row[-1].bit_count() == len(self.rays):
+            equations = reduce(and_, self.rays.values(), 2 * bit - 1)
+            for n in set_bits(equations & ~self._equations):
+                _eliminate(self._span, self._rows[n], per_dot)
+            self._equations = equations
         if len(self._numbered) > _MOST_NUMBERS * len(self.rays):
             self._renumber(self.rays)
 
     def _neighbours(self, number: int, skipped: Container[int]) -> list[tuple[int, int]]:
         """The numbers of the rays that are adjacent to one, each with the rows that both are on."""
         tight = self.rays[self._numbered[number]]
-        rows = set_bits(tight)
-        needed = max(self._rank - len(self.lines) - 2, 0)
+        rows = set_bits(tight & ~self._equations)
+        needed = max(len(self._span) - len(self.lines) - 2, 0)
         per_mask = 1e-7 * (1 + (len(self._on_row) + len(self._numbered)) / 3000)
         spend(3 * per_mask * len(rows) * (1 + min(needed, len(rows) - needed)))
         # on[k] holds the rays on k or more of the rows so far, for each k that can still suffice.
@@ -154,7 +174,9 @@ class Cone:
         for done, row in enumerate(rows):
             for k in range(min(done + 1, needed), max(needed - len(rows) + done, 0), -1):
                 on[k] |= on[k - 1] & self._on_row[row]
-        near = {n: self.rays[self._numbered[n]] & tight for n in set_bits(on[-1]) if self._present[n]}
+        near = {
+            n: self.rays[self._numbered[n]] & tight for n in set_bits(on[-1]) if self._present[n]
+        }
         spend(per_mask * len(near) * (5 + len(near)))
         # Two rays are adjacent when no third is zero wherever both are.
         return [
@@ -207,9 +229,10 @@ class Cone:
             if ray[0] > 0
         }
 
-    def approximate_points(self) -> np.ndarray:
-        """`points` as the rows of an array of floats."""
-        return self._rough[self._present & (self._rough[:, 0] > 0), 1:]
+    def approximate_points(self, row: int | None = None) -> np.ndarray:
+        """`points` as the rows of an array of floats: all, or those on which a row is zero."""
+        rough = self._rough[self._present if row is None else set_bits(self._on_row[row])]
+        return rough[rough[:, 0] > 0, 1:]
 
     def walls(self) -> list[tuple[int, ...]]:
         """The other rays and the lines, both ways, without their first entry, which is zero."""
@@ -297,6 +320,9 @@ def least_products(points: Sequence[Ray], rows: Sequence[Sequence[Rational]]) ->
 
 def set_bits(bits: int) -> list[int]:
     """The positions of the ones of an integer."""
+    if bits.bit_count() > _FEW_BITS:
+        octets = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
+        return np.flatnonzero(np.unpackbits(octets, bitorder="little").view(bool)).tolist()
     positions = []
     while bits:
         positions.append(top := bits.bit_length() - 1)

@@ -88,7 +88,7 @@ class Stability:
         the facet there, or the edge is that of all compositions.
         """
         geometry, cone = self._geometry, self._cone
-        rays = [ray for ray, tight in cone.rays.items() if index in on_facet(tight)]
+        rays = cone.rays_on(index + 1)
         facets = [ray for ray in rays if ray[0]]
         edges = [ray for ray in rays if not ray[0]]
         edges += [tuple(sign * v for v in line) for line in cone.lines for sign in (1, -1)]

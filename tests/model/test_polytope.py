@@ -10,9 +10,10 @@ from scipy.spatial import ConvexHull
 
 from ce_groundstate.model.composition import CompositionSpace, Constraint
 from ce_groundstate.model.lattice import Lattice
-from ce_groundstate.model.polytope import Cone, Envelope, dot, lower_hull, mixture
+from ce_groundstate.model.polytope import Cone, Envelope, dot, least_products, lower_hull, mixture
 from ce_groundstate.model.question import Question, best_mixture, on_facet
 from ce_groundstate.model.work import TooMuchWork, limited
+from ce_groundstate.proof import standalone
 
 UNIT = [(0, -1), (-1, 1)]  # 0 <= x <= 1
 
@@ -29,6 +30,47 @@ def test_facets_and_vertices_are_qhulls(dimension):
     lower = qhull.simplices[qhull.equations[:, dimension] < 0]
     assert sorted(map(on_facet, hull.points().values())) == sorted(np.sort(lower).tolist())
     assert {n for n in range(25) if hull.is_vertex(n + 1)} == set(lower.flat)
+
+
+def awkward_rows(kind, random):
+    """Rows of a cone: in general position, with many ties, or with ties that floats cannot see."""
+    count, dimension = random.integers(1, 30), random.integers(1, 7)
+    largest = 1000 if kind == "general" else 1
+    rows = random.integers(-largest, largest + 1, (count, dimension))
+    rows[:, 0] = largest + random.integers(-1, 2, count)  # so that most cones keep some rays
+    rows = rows.astype(object)
+    if kind == "equations":  # some in pairs, and one that only three rows together imply
+        extra = [-rows[0], rows[0], -rows[-1] - rows[count // 2], 0 * rows[0]]
+        rows = np.vstack([rows, *extra])[random.permutation(count + 4)]
+    if kind == "near ties":
+        rows = rows * 10**30 + random.integers(-1, 2, rows.shape)
+    if kind == "overflow":
+        rows = rows * [10 ** int(n) for n in random.choice([0, 170, 330], dimension)]
+    return [tuple(map(int, row)) for row in rows]
+
+
+@pytest.mark.parametrize("kind", ["general", "ties", "equations", "near ties", "overflow"])
+def test_a_cone_is_that_of_the_plain_method_in_integers(kind):
+    for seed in range(40):
+        rows = awkward_rows(kind, np.random.default_rng(seed))
+        cone = Cone(len(rows[0]), rows)
+        both_ways = [*cone.lines, *map(standalone.opposite, cone.lines)]
+        assert sorted([*cone.rays, *both_ways]) == sorted(standalone.cone(rows))
+        on = [{ray for ray in cone.rays if not dot(row, ray)} for row in rows]
+        for n, own in enumerate(on):
+            assert own == set(cone.rays_on(n)) == {r for r, t in cone.rays.items() if t >> n & 1}
+            assert cone.is_vertex(n) == (bool(own) and sum(own <= other for other in on) == 1)
+
+
+@pytest.mark.parametrize("kind", ["general", "ties", "near ties", "overflow"])
+def test_the_least_products_are_exact(kind):
+    for seed in range(20):
+        points = [
+            (n + 1, *row) for n, row in enumerate(awkward_rows(kind, np.random.default_rng(seed)))
+        ]
+        rows = [(1, *(F(x, 3) for x in point[2:])) for point in points]
+        expected = [min(F(dot(row, y[1:]), y[0]) for y in points) for row in rows]
+        assert least_products(points, rows) == expected
 
 
 def test_a_flat_grid_is_one_facet_with_four_vertices():

@@ -6,7 +6,7 @@ An answer is a set of known orderings, and the facets that must be proven for it
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,6 +158,11 @@ class _FromHull(Answer):
 class WholeHull(_FromHull):
     """The ground states at every composition in the window."""
 
+    _by_members: Mapping[tuple[Known, ...], KnownFacet] = {}  # a new state changes few of them
+
+    def identity(self, facet: KnownFacet) -> Hashable:
+        return facet
+
     def gap(self, facet: KnownFacet, certified: CertifiedHull) -> float:
         return facet.level - certified.least(facet.potentials)
 
@@ -176,10 +181,12 @@ class WholeHull(_FromHull):
             corners = Envelope(self._space.walls, hull.cone.points()).corners().values()
             faces = {hull.points[n] for planes in corners for n in face_at(hull.cone, planes)}
             needed = [known for known in needed if known in faces]
-        self.facets = [
-            _facet_through(members[n], potentials[n], self.equations, potentials[n : n + 1])
+        self._by_members = {
+            members[n]: self._by_members.get(members[n])
+            or _facet_through(members[n], potentials[n].copy(), self.equations, potentials[[n]])
             for n in wanted
-        ]
+        }
+        self.facets = list(self._by_members.values())
         self.reported = [known.ordering for known in needed]
 
 
@@ -248,7 +255,7 @@ def _has_window(space: CompositionSpace) -> bool:
 
 
 def _facet_through(
-    points: list[Known], potentials: np.ndarray, equations: np.ndarray, trials: np.ndarray
+    points: Iterable[Known], potentials: np.ndarray, equations: np.ndarray, trials: np.ndarray
 ) -> KnownFacet:
     points = sorted(points, key=lambda known: known.fractions.tolist())
     level = min(known.energy - float(potentials @ known.fractions) for known in points)

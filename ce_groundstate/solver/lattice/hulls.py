@@ -7,14 +7,16 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import compress
+from operator import or_
 
 import numpy as np
 
 from ...model.composition import CompositionSpace
 from ...model.correlations import displaces
 from ...model.ordering import Ordering
-from ...model.polytope import Envelope, Point, highest, hull_row
+from ...model.polytope import Envelope, Point, Ray, highest, hull_row
 from ...model.question import on_facet
 from ...proof.check import Checked
 
@@ -91,6 +93,7 @@ class KnownHull:
         self.space = space
         self.noise = noise
         self._most_seconds = most_seconds
+        self._ends = set(space.ends)
         # How every fraction changes with each of the independent ones.
         corners = list(lowest_of(space, corners).values())
         spans = np.array([k.fractions - corners[0].fractions for k in corners]) @ space.merging
@@ -102,10 +105,12 @@ class KnownHull:
         """The points that the hull cannot do without."""
         return [self.points[n] for n in self._vertices]
 
-    def members(self) -> list[list[Known]]:
+    def members(self) -> list[tuple[Known, ...]]:
         """The vertices on each facet."""
-        vertices = set(self._vertices)
-        return [[self.points[n] for n in on if n in vertices] for on in self._points_on_facets()]
+        vertices = {n: self.points[n] for n in self._vertices}
+        return [
+            tuple([vertices[n] for n in on if n in vertices]) for on in self._points_on_facets()
+        ]
 
     def facets_through(self, points: Iterable[int]) -> list[int]:
         """The facets that hold all of these indices of `points`."""
@@ -135,7 +140,10 @@ class KnownHull:
         complete = not fresh or self._add_deepest_first(fresh, limited)
         if len(self.points) > count:
             self._find_vertices()
-            while flat := self._flat_vertices():
+            # Only the vertices that share a facet with a new point have lost some of their range.
+            rays = (ray for n in range(count, len(self.points)) for ray in self.cone.rays_on(n + 1))
+            changed = {self.points[n] for n in self._points_on(rays)}
+            while flat := self._flat_vertices(changed):
                 self._rebuild([self.points[n] for n in self._vertices if n not in flat])
             if len(self.points) > _STALE_FACTOR * len(self._vertices) + _EXTRA_POINTS:
                 self._rebuild(self.vertices)
@@ -145,11 +153,12 @@ class KnownHull:
         """The deepest point hides most others, so that few ever reach the exact geometry."""
         x = np.array([known.fractions for known in fresh])
         energies = np.array([known.energy for known in fresh])
-        while (depths := self.height(x) - energies).max() > self.noise:
+        waiting = np.arange(len(fresh))
+        while (depths := self.height(x[waiting]) - energies[waiting]).max(initial=0) > self.noise:
             if limited and self.seconds > self._most_seconds:
                 return False
-            deepest = depths.argmax()
-            energies[deepest] = np.inf
+            deepest = waiting[depths.argmax()]
+            waiting = waiting[(depths > self.noise) & (waiting != deepest)]
             self._add([fresh[deepest]])
         return True
 
@@ -171,28 +180,26 @@ class KnownHull:
     def _find_vertices(self) -> None:
         self._vertices = [n for n in range(len(self.points)) if self.cone.is_vertex(n + 1)]
 
-    def _flat_vertices(self) -> set[int]:
+    def _points_on(self, rays: Iterable[Ray]) -> list[int]:
+        return on_facet(reduce(or_, (self.cone.rays[ray] for ray in rays), 0))
+
+    def _flat_vertices(self, among: set[Known]) -> set[int]:
         """Vertices, no two of them neighbours, that only rounding sets off from the rest.
 
         Such a state is stable in a range of chemical potentials of no width.
         """
-        on_facets = self._points_on_facets()
-        facets_at: list[list[int]] = [[] for _ in self.points]
-        for facet, points in enumerate(on_facets):
-            for n in points:
-                facets_at[n].append(facet)
-        walls = {ray[2:]: on_facet(tight) for ray, tight in self.cone.rays.items() if not ray[0]}
-        slopes = self.planes[:, 1:] @ self._slopes.T
-
         flat: set[int] = set()
         neighbours: set[int] = set()
         for n in sorted(self._vertices, key=lambda n: -self.points[n].sites):
-            if self.space.conserved(self.points[n].x) in self.space.ends or n in neighbours:
+            known = self.points[n]
+            if known not in among or n in neighbours or self.space.conserved(known.x) in self._ends:
                 continue
-            own_walls = [wall for wall, points in walls.items() if n in points]
-            if self._least_width(slopes[facets_at[n]], own_walls) < _FLAT * self.noise:
+            facets = [ray for ray in self.cone.rays_on(n + 1) if ray[0]]
+            walls = [ray[2:] for ray in self.cone.rays_on(n + 1) if not ray[0]]
+            slopes = self.cone.approximate_points(n + 1)[:, 1:] @ self._slopes.T
+            if self._least_width(slopes, walls) < _FLAT * self.noise:
                 flat.add(n)
-                neighbours.update(*(on_facets[facet] for facet in facets_at[n]))
+                neighbours.update(self._points_on(facets))
         return flat
 
     def _least_width(self, slopes: np.ndarray, walls: list[tuple[int, ...]]) -> float:
@@ -232,6 +239,7 @@ class CertifiedHull:
         self._envelope = Envelope(self._walls)
         self._added: list[Checked] = []
         self._corners = np.zeros((0, len(self._walls[0])))  # rows (energy, *x)
+        self._least: dict[bytes, tuple[float, list[float]]] = {}  # by potentials, with the corner
 
     def add(self, bound: Checked, limited: bool = True) -> None:
         """Raise the hull to one more plane, and forget those that it covers.
@@ -239,10 +247,15 @@ class CertifiedHull:
         Unless it is `limited`, the plane is taken in however long that takes.
         """
         if len(self._corners):
-            b, *mu = map(float, bound.plane)
-            rise = b + self._corners[:, 1:] @ mu - self._corners[:, 0]
-            if rise.max() <= 0 or (limited and self.seconds > self._most_seconds):
+            row = np.array([-1, *bound.plane[1:]], dtype=float)
+            level = -float(bound.plane[0])
+            if (self._corners @ row).max() <= level or (
+                limited and self.seconds > self._most_seconds
+            ):
                 return
+            # A minimum stands for as long as its corner does.
+            stands = np.reshape([x for _, x in self._least.values()], (-1, len(row))) @ row <= level
+            self._least = dict(compress(self._least.items(), stands))
         start = time.thread_time()
         self._envelope.add(bound.plane)
         self._added.append(bound)
@@ -259,7 +272,10 @@ class CertifiedHull:
         """The least E - mu.x that is not ruled out."""
         if not len(self._corners):
             return -math.inf
-        return float((self._corners[:, 0] - self._corners[:, 1:] @ potentials).min())
+        if (key := potentials.tobytes()) not in self._least:
+            values = self._corners @ np.append(1, -potentials)
+            self._least[key] = float(values.min()), self._corners[values.argmin()].tolist()
+        return self._least[key][0]
 
     def with_multipliers(self, potentials: np.ndarray) -> np.ndarray:
         """Rows of potentials, each with the multipliers of the certificate that is nearest to it.
@@ -270,10 +286,14 @@ class CertifiedHull:
         """
         if not len(self._equations) or not self.bounds:
             return potentials
+        from scipy.spatial.distance import cdist
+
         certified = np.array([bound.certificate.chemical_potentials for bound in self.bounds])
-        apart = certified - potentials[:, None]
-        nearest = np.std(apart @ self._window.T, axis=2).argmin(axis=1)
-        apart = apart[np.arange(len(apart)), nearest]
+        # Two planes are near if they differ by about the same at every corner of the window.
+        spread = (self._window - self._window.mean(axis=0)).T
+        apart = (
+            certified[cdist(potentials @ spread, certified @ spread).argmin(axis=1)] - potentials
+        )
         rows = np.vstack([self._equations, np.ones(apart.shape[1])])  # a constant does nothing
         return potentials + np.linalg.lstsq(rows.T, apart.T)[0][:-1].T @ self._equations
 

@@ -50,7 +50,7 @@ _POLL_SECONDS = 0.1  # between two looks at the clock, the progress bar and the 
 
 # The checker builds both hulls again at the end, so each may take only so long.
 _GEOMETRY_SECONDS = 0.15
-_GEOMETRY_SHARE = 1 / 80  # of the time limit, in addition
+_GEOMETRY_SHARE = 1 / 20  # of the time limit, in addition
 _GEOMETRY_HORIZON = 3600  # seconds; a longer time limit counts as this
 _CHECKER_SLOWDOWN = 2  # relative to building them here
 _SECONDS_PER_TERM = 3e-7  # for the exact energy of one state
@@ -206,18 +206,14 @@ class Scheduler:
         for task in self.tasks.open:
             if task.left_out:
                 self._choose_cloud(task)
-        ready = {name: tasks for name in self._methods if (tasks := self._ready_tasks(name))}
+        closable = self._closable_tasks() if self._bounded else []
+        ready = {name: tasks for name in self._methods if (tasks := _ready(closable, name))}
         if (not ready or self._cells_are_due()) and (job := self._cell_job()):
             return job
         if not ready:
             return None
         name = self._shares.next_method(ready, self.tasks)
         return self._bound_job(max(ready[name], key=lambda task: urgency(task, name)), name)
-
-    def _ready_tasks(self, name: str) -> list[FacetTask]:
-        """The facets that a job of this method could start on."""
-        tasks = self._closable_tasks() if self._bounded else []
-        return [t for t in tasks if not (t.work[name].running or t.work[name].finished)]
 
     def _closable_tasks(self) -> list[FacetTask]:
         return [task for task in self.tasks.open if task.closable > self.question.tolerance]
@@ -341,6 +337,11 @@ class Scheduler:
             self.history.append((time.monotonic() - self._started_at, upper, lower, gap))
             if len(self.history) > _MOST_HISTORY:
                 del self.history[1:-1:2]
+
+
+def _ready(tasks: list[FacetTask], method: str) -> list[FacetTask]:
+    """The facets that a job of this method could start on."""
+    return [t for t in tasks if not (t.work[method].running or t.work[method].finished)]
 
 
 def _log_new_states(lattice: Lattice, before: Sequence[Known], after: Sequence[Known]) -> None:
