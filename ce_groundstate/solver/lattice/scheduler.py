@@ -50,7 +50,7 @@ _POLL_SECONDS = 0.1  # between two looks at the clock, the progress bar and the 
 
 # The checker builds both hulls again at the end, so each may take only so long.
 _GEOMETRY_SECONDS = 0.15
-_GEOMETRY_SHARE = 1 / 20  # of the time limit, in addition
+_GEOMETRY_SHARE = 1 / 40  # of the time limit, in addition
 _GEOMETRY_HORIZON = 3600  # seconds; a longer time limit counts as this
 _CHECKER_SLOWDOWN = 2  # relative to building them here
 _SECONDS_PER_TERM = 3e-7  # for the exact energy of one state
