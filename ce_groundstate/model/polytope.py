@@ -17,6 +17,7 @@ from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
 from functools import reduce
 from operator import and_, mul
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _meet(row: Ray, a: Ray, above: Ray, per_dot: float) -> Ray:
     """The sum of a and a multiple of `above` on which the row is zero."""
     spend(12 * per_dot)
     x, y = dot(row, above), dot(row, a)
-    joined = [x * u - y * v for u, v in zip(a, above, strict=True)]
+    joined: list[Any] = [x * u - y * v for u, v in zip(a, above, strict=True)]
     divisor = math.gcd(*joined)
     return tuple([u // divisor for u in joined])
 
@@ -312,7 +313,7 @@ def least_products(points: Sequence[Ray], rows: Sequence[Sequence[Rational]]) ->
         with np.errstate(all="ignore"):  # after an overflow, no point counts as higher
             values = rough @ floats
             margin = _SCREENING * (largest @ _sizes(floats))
-            close = [points[n] for n in np.flatnonzero(~(values > values.min() + margin))]
+            close = [points[n] for n in np.flatnonzero(~(values > values.min() + margin)).tolist()]
         spend(2e-9 * rough.size + 1e-5 * (2 + len(close)))
         minima.append(min(Fraction(dot(row, y[1:]), row[0] * y[0]) for y in close))
     return minima

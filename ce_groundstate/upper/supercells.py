@@ -114,7 +114,8 @@ def random_orbits(
     """
     size = operations.shape[1] // cell_count(supercell)
     sites, shifts = sites_of(supercell, size), sites_of(supercell, 1)
-    first, moves = np.arange(len(sites)), []
+    first = np.arange(len(sites))
+    moves: list[np.ndarray] = []
     while len(np.unique(first)) > most and len(moves) < _MOST_GENERATORS:
         shifted = site_index(supercell, size, sites + shifts[generator.integers(len(shifts))])
         moves.append(shifted[operations[generator.integers(len(operations))]])

@@ -302,7 +302,9 @@ class EnsembleSearch:
         """The leader's certificates, beginning with the best for the middle of the hull."""
         leader = self._tasks[self._leader]
         middle = (1, *np.array(self._space.window, dtype=float).mean(axis=0))
-        bounds = sorted(leader.state.bounds, key=lambda b: -np.dot(b.plane, middle))
+        bounds = sorted(
+            leader.state.bounds, key=lambda b: -np.dot(np.array(b.plane, float), middle)
+        )
         bounds[1:] = bounds[:0:-1]  # the lowest there add most elsewhere
         budget = self._session.budget.part(_LENDING_SHARE * self._options.time_limit)
         self._loan_gap = leader.gap
@@ -360,7 +362,8 @@ class EnsembleSearch:
         frontier.offer((self._pool.energy(o, n), o) for o in start.orderings)
         reported = frontier.answer.reported
         states, verdict = judged(model, question, reported, bounds, self._fits.generic)
-        unproven, notes, tiles = not verdict.overall.proven, (), None
+        notes: tuple[str, ...] = ()
+        unproven, tiles = not verdict.overall.proven, None
         if unproven and task.last and set(task.last.states) == set(reported):
             notes, tiles = task.last.notes, task.last.tiles
         elif unproven:

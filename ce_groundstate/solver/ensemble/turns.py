@@ -63,10 +63,10 @@ class _TurnScheduler(Scheduler):
         super().__init__(start, "scan", Workers(1, None), budget)
         self._plan = plan
 
-    def _ready_tasks(self, name: str) -> list[FacetTask]:
+    def _ready(self, tasks: list[FacetTask], method: str) -> list[FacetTask]:
         work = self._plan.work
-        waits = work == "gap" and name != "joint" and super()._ready_tasks("joint")
-        return [] if waits or work == "orderings" else super()._ready_tasks(name)
+        waits = work == "gap" and method != "joint" and super()._ready(tasks, "joint")
+        return [] if waits or work == "orderings" else super()._ready(tasks, method)
 
     def _cells_are_due(self) -> bool:
         if any(task.loose == "upper" for task in self.tasks.open):

@@ -356,7 +356,8 @@ class CellSearch:
         """Cells that are drawn by their symmetry, each with a few random space groups."""
         least = max(self._exact.done[1] + 1, _SYMMETRIC_SITES[0] // self._sites)
         potentials = self._some(potentials, weights, _SYMMETRIC_POTENTIALS)
-        orbits = np.exp(self._generator.uniform(*np.log(_ORBITS), _GROUPS)).astype(int).tolist()
+        low, high = np.log(_ORBITS)
+        orbits = np.exp(self._generator.uniform(low, high, _GROUPS)).astype(int).tolist()
         cells, expected = [], 0.0
         for supercell in self._symmetric.draws(least, self._largest, self._generator):
             size = cell_count(supercell)

@@ -207,7 +207,7 @@ class Scheduler:
             if task.left_out:
                 self._choose_cloud(task)
         closable = self._closable_tasks() if self._bounded else []
-        ready = {name: tasks for name in self._methods if (tasks := _ready(closable, name))}
+        ready = {name: tasks for name in self._methods if (tasks := self._ready(closable, name))}
         if (not ready or self._cells_are_due()) and (job := self._cell_job()):
             return job
         if not ready:
@@ -217,6 +217,10 @@ class Scheduler:
 
     def _closable_tasks(self) -> list[FacetTask]:
         return [task for task in self.tasks.open if task.closable > self.question.tolerance]
+
+    def _ready(self, tasks: list[FacetTask], method: str) -> list[FacetTask]:
+        """The facets that a job of this method could start on."""
+        return [t for t in tasks if not (t.work[method].running or t.work[method].finished)]
 
     def _cells_are_due(self) -> bool:
         """Whether supercells have had less than their share of the time."""
@@ -337,11 +341,6 @@ class Scheduler:
             self.history.append((time.monotonic() - self._started_at, upper, lower, gap))
             if len(self.history) > _MOST_HISTORY:
                 del self.history[1:-1:2]
-
-
-def _ready(tasks: list[FacetTask], method: str) -> list[FacetTask]:
-    """The facets that a job of this method could start on."""
-    return [t for t in tasks if not (t.work[method].running or t.work[method].finished)]
 
 
 def _log_new_states(lattice: Lattice, before: Sequence[Known], after: Sequence[Known]) -> None:
