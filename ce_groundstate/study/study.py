@@ -20,6 +20,7 @@ from ..crystal.units import shown_unit
 from ..exceptions import InputError
 from ..fitting.fit import Fit
 from ..fitting.host import checked_cutoffs, host_space
+from ..model.ordering import Ordering
 from ..model.question import Question
 from ..model.request import constraints_of
 from ..results import encoding
@@ -123,10 +124,11 @@ class Study:
         own["constraints"] = list(own["constraints"])
         question = Question(constraints_of(empty, own["constraints"], None))
         question.space(lattice)  # which refuses constraints that nothing obeys
-        listed = None
+        listed: dict[Ordering, int] | None = None
         if "candidates" in own:
-            orderings = encoding.decode_orderings(own["candidates"], lattice)
-            listed = {o: orderings.index(o) for o in dict.fromkeys(orderings)}
+            listed = {}
+            for n, ordering in enumerate(encoding.decode_orderings(own["candidates"], lattice)):
+                listed.setdefault(ordering, n)
         self._subject = Subject(
             empty,
             host_space(host, own.get("cutoffs"))[1],

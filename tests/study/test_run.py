@@ -261,3 +261,9 @@ def test_a_bad_command_is_one_error(tmp_path, capsys, arguments, message):
     fcc().to(str(tmp_path / "host.cif"))
     assert main(["study", str(tmp_path / "host.cif"), "-o", str(tmp_path / "s"), *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_bar_shows_the_calculations_and_the_risk(capsys):
+    new_study().run(pair_energy, max_calculations=17, proof_time=0, progress=True)
+    shown = capsys.readouterr().err
+    assert "3 calculations, risk unknown" in shown and "16 calculations, risk about" in shown
