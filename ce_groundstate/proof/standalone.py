@@ -23,9 +23,9 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import product
-from operator import mul
+from operator import mul, or_
 from pathlib import Path
 from typing import Any
 
@@ -476,6 +476,22 @@ def shortest(vector: Sequence[Any]) -> Row:
     return tuple(x // divisor for x in whole)
 
 
+def over_denominator(vector: Vector) -> tuple[int, Row]:
+    """A common denominator and the numerators, since integers are far quicker than fractions."""
+    denominator, *numerators = shortest((1, *vector))
+    return denominator, tuple(numerators)
+
+
+def least(points: Sequence[tuple[int, Row]], vector: Vector) -> Fraction:
+    """The least scalar product of a vector with points that are `over_denominator`."""
+    unit, row = over_denominator(vector)
+    below, best = points[0][0], dot(row, points[0][1])
+    for denominator, point in points:
+        if (value := dot(row, point)) * below < best * denominator:
+            below, best = denominator, value
+    return Fraction(best, below * unit)
+
+
 def axes(dimension: int) -> list[Row]:
     return [tuple(int(m == n) for m in range(dimension)) for n in range(dimension)]
 
@@ -497,23 +513,31 @@ def cone(rows: Sequence[Vector]) -> list[Row]:
         return shortest([a * u - b * v for u, v in zip(y, inside, strict=True)])
 
     lines = axes(len(rows[0]))
-    edges: dict[Row, set[int]] = {}
+    edges: dict[Row, int] = {}  # with bit n for row n
+    earlier: set[Row] = set()
+    repeats = 0  # rows that complete an equation: every edge is on them, and on their opposites
     for n, row in enumerate(map(shortest, rows)):
+        bit = 1 << n
         if cut := next((line for line in lines if dot(row, line)), None):
             inside = cut if dot(row, cut) > 0 else opposite(cut)
             lines = [crossing(row, line, inside) for line in lines if line != cut]
-            edges = {crossing(row, y, inside): on | {n} for y, on in edges.items()}
-            edges[inside] = set(range(n))
-            continue
-        side = {y: dot(row, y) for y in edges}
-        kept = {y: on if side[y] else on | {n} for y, on in edges.items() if side[y] >= 0}
-        needed = len(row) - len(lines) - 2  # rows that two neighbouring edges share
-        for y in (y for y in edges if side[y] < 0):
-            near = {z: shared for z, on in edges.items() if len(shared := on & edges[y]) >= needed}
-            for z, shared in near.items():
-                if side[z] > 0 and sum(shared <= other for other in near.values()) == 2:
-                    kept[crossing(row, y, z)] = shared | {n}
-        edges = kept
+            edges = {crossing(row, y, inside): on | bit for y, on in edges.items()}
+            edges[inside] = bit - 1
+        else:
+            sides = [(y, on, dot(row, y)) for y, on in edges.items()]
+            edges = {y: on if side else on | bit for y, on, side in sides if side >= 0}
+            needed = len(row) - len(lines) - 2 + repeats  # rows that two neighbouring edges share
+            outside = [(y, on) for y, on, side in sides if side < 0]
+            touched = reduce(or_, (on for _, on in outside), 0)
+            sides = [edge for edge in sides if (edge[1] & touched).bit_count() >= needed]
+            for y, own in outside:
+                near = [edge for edge in sides if (edge[1] & own).bit_count() >= needed]
+                for z, on, side in near:
+                    shared = on & own
+                    if side > 0 and sum(other & shared == shared for _, other, _ in near) == 2:
+                        edges[crossing(row, y, z)] = shared | bit
+        repeats += opposite(row) in earlier
+        earlier.add(row)
     return [*edges, *lines, *map(opposite, lines)]
 
 
@@ -603,7 +627,13 @@ class Claims:
 
     def lowest(self, mu: Vector) -> Any:
         """No ordering in the window has a lower E - mu.x."""
-        return min(height - dot(mu, x) for x, height in self.floor.items())
+        if len(self.window) == 1 or not self.planes:
+            return min(height - dot(mu, x) for x, height in self.floor.items())
+        return least(self.floor_rows, (1, *opposite(mu)))
+
+    @cached_property
+    def floor_rows(self) -> list[tuple[int, Row]]:
+        return [over_denominator((height, *x)) for x, height in self.floor.items()]
 
     def compare_gap(self, entry: Any, gap: Any, what: str) -> None:
         require(gap >= 0, f"{what} is below a bound")
@@ -621,7 +651,7 @@ class Claims:
 
     def check_hull(self) -> None:
         # Each (t, v) with v.x <= t E for all states is a facet v / t, or at t = 0 an upright side.
-        rows = [(state.energy, *opposite(self.amounts(state.x))) for state in self.states]
+        rows = [shortest((state.energy, *opposite(self.amounts(state.x)))) for state in self.states]
         facets = {}
         for t, *slopes in cone([axes(len(rows[0]))[0], *rows]):
             v = [dot(slopes, column) for column in zip(*self.sums, strict=True)]
@@ -632,8 +662,10 @@ class Claims:
                 require(all(dot(v, x) <= 0 for x in self.window), "its states miss a composition")
 
         # A facet's region is the part of the window in which it is the hull.
-        hull = corners(self.model, self.walls, facets.values())
-        regions = {on: {x for x in hull if dot(v, x) == hull[x]} for on, v in facets.items()}
+        regions: dict[Row, set[Any]] = {on: set(on) for on in facets}  # its states, if it is whole
+        if self.walls != self.equations:
+            hull = corners(self.model, self.walls, facets.values())
+            regions = {on: {x for x in hull if dot(v, x) == hull[x]} for on, v in facets.items()}
         listed = {}
         for n, entry in enumerate(self.data["facets"], 1):
             on = integers(entry["states"])
