@@ -191,7 +191,7 @@ class Log:
                     f"{self.folder} holds a study of another host. Give that host, in the same "
                     "cell, or choose another folder."
                 )
-            self.settings = self.settings or dict(data["settings"])
+            self.settings = self.settings or _checked(data["settings"], lattice)
             folders = [str(entry["folder"]) for entry in data["pending"]]
             self.pending = dict(
                 zip(decode_orderings(data["pending"], lattice), folders, strict=True)
@@ -259,6 +259,15 @@ def refuse_result(folder: Folder) -> None:
     """A search's table and structures have the same names as a study's."""
     if folder.saved.exists():
         raise InputError(f"{folder.path} holds the result of a search. Choose another folder.")
+
+
+def _checked(settings: dict[str, Any], lattice: Lattice) -> dict[str, Any]:
+    """Saved options, whose ranges are checked where they are used."""
+    for name in ("max_sites", "seed"):
+        integer(settings[name])
+    number(settings["tolerance"])
+    decode_orderings(settings.get("candidates", []), lattice)
+    return settings | {"constraints": list(map(str, settings["constraints"]))}
 
 
 def _record(data: Any, lattice: Lattice) -> Record:

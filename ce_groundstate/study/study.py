@@ -112,6 +112,7 @@ class Study:
             **log.settings,
             **{name: value for name, value in given.items() if value is not None},
         }
+        check_arguments(**{name: own[name] for name in numbers})
         self._intake = Intake(log, own.get("max_displacement"), own.get("max_strain"))
         if candidates is not None:
             own["candidates"] = list(map(encoding.encode_ordering, self._intake.map(candidates)))

@@ -264,6 +264,7 @@ def test_a_bad_command_is_one_error(tmp_path, capsys, arguments, message):
 
 
 def test_the_bar_shows_the_calculations_and_the_risk(capsys):
-    new_study().run(pair_energy, max_calculations=17, proof_time=0, progress=True)
+    noise, limits = np.random.default_rng(0), {"max_calculations": 17, "proof_time": 0}
+    new_study().run(lambda atoms: noise.normal(), progress=True, **limits)
     shown = capsys.readouterr().err
     assert "3 calculations, risk unknown" in shown and "16 calculations, risk about" in shown

@@ -219,6 +219,16 @@ def test_a_file_that_is_not_ours_is_left_alone(tmp_path, name, text, message):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, text)]
 
 
+@pytest.mark.parametrize("name", ["seed", "max_sites", "tolerance", "constraints", "candidates"])
+def test_a_damaged_option_is_one_error(tmp_path, name):
+    new_study(tmp_path)
+    data = json.loads((tmp_path / "study.json").read_text())
+    data["settings"][name] = None
+    (tmp_path / "study.json").write_text(json.dumps(data))
+    with pytest.raises(cg.InputError, match=r"study\.json is damaged"):
+        cg.Study(fcc(), tmp_path)
+
+
 def test_another_host_is_refused(tmp_path):
     new_study(tmp_path)
     with pytest.raises(cg.InputError, match="another host"):
