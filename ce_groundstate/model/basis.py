@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, reduce
 from itertools import chain
 from operator import mul
 
@@ -144,3 +144,30 @@ def pack(rows: np.ndarray) -> np.ndarray:
     except ValueError:  # their range does not fit in one integer
         codes = np.unique(flat, axis=0, return_inverse=True)[1]
     return np.reshape(codes, rows.shape[:-1])
+
+
+def _on_each_site(tables: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Tables [table, entry], the last site fastest, with each site's index times its matrix."""
+    values = tables.T
+    for matrix in matrices:  # each moves its site from the first axis to the last
+        values = values.reshape(len(matrix), -1).T @ matrix
+    return values.reshape(tables.shape)
+
+
+def energies_from(coefficients: np.ndarray, radices: Sequence[int]) -> np.ndarray:
+    """Tables with these coefficients [table, monomial], each shifted to a minimum of 0."""
+    energies = _on_each_site(coefficients, [site_functions(m) for m in radices])
+    return energies - energies.min(axis=1, keepdims=True)
+
+
+def coefficients_from(energies: np.ndarray, radices: Sequence[int]) -> np.ndarray:
+    """The inverse of `energies_from`, in floating point, with a constant of 0."""
+    coefficients = _on_each_site(energies, [dual_functions(m).T for m in radices])
+    coefficients[:, 0] = 0
+    return coefficients
+
+
+def size_bits(radices: Sequence[int]) -> np.ndarray:
+    """For each monomial of some sites, the sum over its functions a of log2(a), rounded down."""
+    bits = [[max(a.bit_length() - 1, 0) for a in range(m)] for m in radices]
+    return reduce(np.add.outer, bits, np.zeros((), dtype=np.int64)).ravel()

@@ -91,6 +91,8 @@ class Joint:
     tables
         Pairs of blocks [block, site, 4] and their energies [block, configuration], in units of
         2 ** -`table_exponent` eV. The last site's species changes fastest.
+    radices
+        A hint for writing the tables briefly: for each pair, the number of species on each site.
     """
 
     operations: tuple[Operation, ...]
@@ -100,6 +102,7 @@ class Joint:
     form_exponent: int
     tables: tuple[tuple[np.ndarray, np.ndarray], ...]
     table_exponent: int
+    radices: tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,15 +74,25 @@ def unit(exponent: Any) -> Fraction:
     return Fraction(2) ** -exponent
 
 
+def inflated(text: str, most: int) -> bytes:
+    return zlib.decompressobj().decompress(base64.b64decode(text), most + 1)
+
+
 def unpack(array: Any) -> list[Any]:
     """A packed array as nested tuples."""
     shape = integers(array["shape"])
     count = math.prod(shape)
     require(min(shape) > 0 and count <= LARGEST_ARRAY, "a packed array is empty or too large")
-    data = zlib.decompressobj().decompress(base64.b64decode(array["data"]), 8 * count + 1)
-    require(data and len(data) % count == 0, "a packed array does not have its shape")
-    folded = (int.from_bytes(data[n::count], "little") for n in range(count))
-    nested: list[Any] = [-(x + 1) // 2 if x % 2 else x // 2 for x in folded]
+    repeats = inflated(array["repeats"], count) if "repeats" in array else bytes(count)
+    stored, shift = repeats.count(0), array.get("shift", 0)
+    data = inflated(array["data"], 8 * stored)
+    whole = len(repeats) == count and stored and data and len(data) % stored == 0
+    require(whole and shift in range(63), "a packed array does not have its shape")
+    folded = (int.from_bytes(data[n::stored], "little") for n in range(stored))
+    entries = ((-(x + 1) // 2 if x % 2 else x // 2) << shift for x in folded)
+    nested: list[Any] = []
+    for distance in repeats:
+        nested.append(nested[-distance] if distance else next(entries))
     for size in reversed(shape[1:]):
         nested = [tuple(nested[n : n + size]) for n in range(0, len(nested), size)]
     return nested
@@ -388,6 +398,26 @@ def squared(model: Model, rows: Sequence[Rows], forms: Sequence[Row]) -> Polynom
     return part
 
 
+def table_energies(entry: Any) -> Iterator[Sequence[int]]:
+    """Those of each table of an entry, whether it lists them or their coefficients."""
+    if "coefficients" not in entry:
+        yield from unpack(entry["energies"])
+        return
+    radices = integers(entry["species"])
+    for values in unpack(entry["coefficients"]):
+        fits = len(values) == math.prod(radices) and all(1 < m <= 64 for m in radices)
+        require(fits, "a table does not fit its sites")
+        terms = sorted(product(*map(range, radices)), key=lambda term: sum(map(bool, term)))
+        listed = sorted(zip(terms, values, strict=True))
+        values = [c >> sum(a.bit_length() - 1 for a in term if a) for term, c in listed]
+        for radix in radices:
+            columns = [[function(a, s) for a in range(radix)] for s in range(radix)]
+            step = len(values) // radix
+            values = [dot(column, values[n::step]) for n in range(step) for column in columns]
+        least = min(values)
+        yield [value - least for value in values]
+
+
 def tabulated(model: Model, sites: Rows, values: Sequence[Any]) -> Iterator[tuple[Rows, Fraction]]:
     """The terms of a table with a value for each configuration of some sites."""
     radices = [model.radices[site[3]] for site in sites]
@@ -435,7 +465,7 @@ def subtract_joint(left: Polynomial, model: Model, joint: Any) -> None:
     subtract_average(left, squares, group, unit(joint["form_exponent"]) ** 2)
     tables: Polynomial = defaultdict(int)
     for entry in joint["tables"]:
-        for sites, values in zip(unpack(entry["sites"]), unpack(entry["energies"]), strict=True):
+        for sites, values in zip(unpack(entry["sites"]), table_energies(entry), strict=True):
             require(min(values) >= 0, "a table has a negative entry")
             for monomial, value in tabulated(model, model.sites(sites), values):
                 tables[monomial] += value
@@ -455,7 +485,8 @@ def certified_plane(model: Model, data: Any, blocks: list[Block]) -> Vector:
         subtract_images(left, block.excess(), model.maps(entry["maps"]), scale)
     for entry in data["squares"]:
         rows = [(), *((factor,) for factor in model.factors(entry["factors"]))]
-        squares = squared(model, rows, list(map(integers, entry["forms"])))
+        forms = unpack(entry["forms"]) if isinstance(entry["forms"], dict) else entry["forms"]
+        squares = squared(model, rows, list(map(integers, forms)))
         subtract_images(left, squares, model.maps(entry["maps"]), scale**2)
     if "joint" in data:
         subtract_joint(left, model, data["joint"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import copy
 import hashlib
 import json
@@ -10,11 +9,11 @@ import math
 import os
 import secrets
 import shutil
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from fractions import Fraction
+from itertools import zip_longest
 from pathlib import Path
 from reprlib import repr as brief
 from typing import Any
@@ -29,11 +28,12 @@ from ..model.lattice import Lattice, Matrix, as_matrix
 from ..model.ordering import Ordering, hermite_normal_form
 from ..model.question import Question, SiteCount
 from ..model.symmetry import Operation
-from ..proof.certificate import MOST_ENTRIES, Block, Certificate, Joint, Multipliers, Squares, Tree
+from ..proof.certificate import Block, Certificate, Joint, Multipliers, Squares, Tree
+from .packing import pack_integers, pack_tables, unpack_integers, unpack_tables
 
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", dtype=np.uint8)
 
-_COMPRESSION = 1  # the low bytes are noise, so trying harder gains little
+_FEWEST_PACKED = 100  # coefficients of squares
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -281,11 +281,11 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
             "maps": _encode_maps(joint.operations),
             "factors": pack_integers(joint.factors),
             "rows": pack_integers(joint.rows),
-            "forms": pack_integers(joint.forms),
+            "forms": pack_integers(joint.forms, repeats=True),
             "form_exponent": joint.form_exponent,
             "tables": [
-                {"sites": pack_integers(sites), "energies": pack_integers(energies)}
-                for sites, energies in joint.tables
+                pack_tables(sites, energies, radices)
+                for (sites, energies), radices in zip_longest(joint.tables, joint.radices)
             ],
             "table_exponent": joint.table_exponent,
         }
@@ -293,18 +293,24 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
 
 
 def _decode_joint(data: dict[str, Any]) -> Joint:
+    tables = list(map(unpack_tables, data["tables"]))
     return Joint(
         _decode_maps(data["maps"]),
         unpack_integers(data["factors"], -1, 5),
         unpack_integers(data["rows"], -1, 2),
         unpack_integers(data["forms"], -1, -1),
         integer(data["form_exponent"]),
-        tuple(
-            (unpack_integers(table["sites"], -1, -1, 4), unpack_integers(table["energies"], -1, -1))
-            for table in data["tables"]
-        ),
+        tuple((sites, energies) for sites, energies, _ in tables),
         integer(data["table_exponent"]),
+        tuple(radices for *_, radices in tables),
     )
+
+
+def _encode_forms(forms: np.ndarray) -> Any:
+    """Those of `Squares` are Python's integers. A few, or huge ones, are written out."""
+    if forms.size < _FEWEST_PACKED or np.abs(forms).max() >= 2**62:
+        return forms.tolist()
+    return pack_integers(forms, repeats=True)
 
 
 def _encode_tree(tree: Tree) -> dict[str, Any]:
@@ -363,7 +369,7 @@ def encode_certificate(certificate: Certificate) -> dict[str, Any]:
         "squares": [
             {
                 "factors": s.factors.tolist(),
-                "forms": s.forms.tolist(),
+                "forms": _encode_forms(s.forms),
                 "maps": _encode_maps(s.operations),
             }
             for s in certificate.squares
@@ -391,7 +397,11 @@ def decode_certificate(data: dict[str, Any]) -> Certificate:
 
     def squares(entry: dict[str, Any]) -> Squares:
         factors = decode_sites(entry["factors"], 5)
-        forms = np.array([list(map(integer, row)) for row in entry["forms"]], dtype=object)
+        rows = entry["forms"]
+        if isinstance(rows, dict):
+            forms = unpack_integers(rows, -1, len(factors) + 1).astype(object)
+        else:
+            forms = np.array([list(map(integer, row)) for row in rows], dtype=object)
         return Squares(
             factors, forms.reshape(len(forms), len(factors) + 1), _decode_maps(entry["maps"])
         )
@@ -446,43 +456,3 @@ class CertificateList:
             else:
                 raise ValueError("a certificate refers to one that does not come before it")
         return tuple(certificates)
-
-
-def pack_integers(array: np.ndarray) -> dict[str, Any]:
-    """A large array of integers as short text in JSON.
-
-    An entry x becomes 2 x if it is not negative and -2 x - 1 otherwise. The lowest byte of every
-    entry comes first, then the next byte of every entry, and so on for as many bytes as the largest
-    needs. Those bytes are compressed by zlib and written in base 64.
-    """
-    entries = array.astype(np.int64).ravel()
-    folded = (entries << 1 ^ entries >> 63).astype("<u8")
-    width = max(1, (int(folded.max(initial=0)).bit_length() + 7) // 8)
-    planes = folded.view(np.uint8).reshape(-1, 8)[:, :width].T.tobytes()
-    text = base64.b64encode(zlib.compress(planes, _COMPRESSION)).decode()
-    return {"shape": list(array.shape), "data": text}
-
-
-def unpack_integers(data: dict[str, Any], *shape: int) -> np.ndarray:
-    """The inverse of `pack_integers`, for an array of this shape (-1 for any length)."""
-    sizes = data["shape"]
-    if len(sizes) != len(shape) or not all(
-        type(size) is int and 0 < size <= MOST_ENTRIES and wanted in (-1, size)
-        for size, wanted in zip(sizes, shape, strict=True)
-    ):
-        raise ValueError("an array has the wrong shape")
-    if (count := math.prod(sizes)) > MOST_ENTRIES:
-        raise ValueError("an array is too large")
-    stream = zlib.decompressobj()
-    try:
-        planes = stream.decompress(base64.b64decode(data["data"], validate=True), 8 * count + 1)
-    except zlib.error:
-        raise ValueError("an array cannot be unpacked") from None
-    width, rest = divmod(len(planes), count)
-    if rest or not 0 < width <= 8 or not stream.eof:
-        raise ValueError("an array does not have as many entries as its shape")
-    kind = np.int32 if width <= 4 else np.int64  # a hull may hold a hundred million of them
-    wide = np.zeros((count, kind().itemsize), dtype=np.uint8)
-    wide[:, :width] = np.frombuffer(planes, dtype=np.uint8).reshape(width, count).T
-    folded = wide.view(f"<u{kind().itemsize}").ravel()
-    return ((folded >> 1).astype(kind) ^ -(folded & 1).astype(kind)).reshape(sizes)

@@ -1,20 +1,30 @@
 """The checker's part for joint certificates, against slow and obvious arithmetic."""
 
+import base64
 import copy
+import json
 import math
 import random
+import zlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import ce_groundstate as cg
+from ce_groundstate.model.basis import energies_from
 from ce_groundstate.model.lattice import IDENTITY
 from ce_groundstate.model.symmetry import Operation
+from ce_groundstate.proof import standalone
 from ce_groundstate.proof.certificate import Certificate
 from ce_groundstate.proof.check import check
 from ce_groundstate.results import encoding
-from ce_groundstate.results.encoding import pack_integers, unpack_integers
+from ce_groundstate.results.packing import (
+    pack_integers,
+    pack_tables,
+    unpack_integers,
+    unpack_tables,
+)
 from tests.models import brute_force, random_clusters, shell_model
 from tests.proof.samples import (
     JOINT_SAMPLE,
@@ -105,11 +115,46 @@ def test_no_edit_lifts_a_bound_above_brute_force(radices):
     assert refused > 10
 
 
-@pytest.mark.parametrize("bits", [0, 7, 8, 31, 32, 62])
-def test_packed_integers_survive_the_round_trip(bits):
+@pytest.mark.parametrize("repeats", [False, True])
+@pytest.mark.parametrize(("bits", "shift"), [(0, 0), (7, 0), (8, 3), (31, 30), (32, 0), (62, 0)])
+def test_packed_integers_survive_the_round_trip(bits, shift, repeats):
     array = np.random.default_rng(0).integers(-(2**bits), 2**bits, (7, 3), endpoint=True)
     array[0, :2] = -(2**bits), 2**bits
-    assert (unpack_integers(pack_integers(array), -1, 3) == array).all()
+    array = array[np.random.default_rng(1).geometric(0.6, 400) % 7] << shift
+    packed = pack_integers(array, repeats)
+    assert (unpack_integers(packed, -1, 3) == array).all()
+    assert np.array_equal(standalone.unpack(packed), array)
+
+
+@pytest.mark.parametrize("radices", [(2, 2, 2), (2, 3, 5), (7,)])
+def test_tables_are_saved_by_their_coefficients_only_if_that_loses_nothing(radices):
+    shape = 2, math.prod(radices)
+    whole = energies_from(np.random.default_rng(0).integers(-99, 99, shape), radices)
+    sites = np.ones((2, len(radices), 4), dtype=int)
+    for energies, key in [(whole, "coefficients"), (whole + np.eye(*shape, dtype=int), "energies")]:
+        entry = pack_tables(sites, energies, radices)
+        assert key in entry and np.array_equal(unpack_tables(entry)[1], energies)
+        assert list(map(list, standalone.table_energies(entry))) == energies.tolist()
+
+
+def test_damaged_packing_is_refused():
+    packed = pack_integers(np.array([6, 6, 2]), repeats=True)
+    before_the_first = base64.b64encode(zlib.compress(bytes([0, 2, 0]))).decode()
+    for change in ({"shift": 62}, {"shift": -1}, {"repeats": before_the_first}, {"shape": [4]}):
+        with pytest.raises(ValueError, match="an array"):
+            unpack_integers(packed | change, -1)
+    entry = pack_tables(np.ones((1, 1, 4), dtype=int), np.array([[2, 0]]), (2,))
+    for change in ({"species": [3]}, {"species": [2, 1]}, {"species": [2.0]}):
+        with pytest.raises(ValueError, match=r"species|shape"):
+            unpack_tables(entry | change)
+
+
+def test_the_sample_of_packed_certificates_verifies(tmp_path):
+    data = json.loads((JOINT_SAMPLE.parents[1] / "results_v3" / "joint.json").read_text())
+    joint = data["certificates"][0]["joint"]
+    assert "repeats" in joint["forms"] and "coefficients" in joint["tables"][-1]
+    assert isinstance(data["certificates"][1]["squares"][0]["forms"], dict)
+    assert verify(data, tmp_path)
 
 
 def test_a_small_file_cannot_unpack_to_a_huge_array():

@@ -19,7 +19,7 @@ from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.proof import standalone
 from ce_groundstate.proof.certificate import Certificate
 from ce_groundstate.results import encoding
-from ce_groundstate.results.encoding import pack_integers, unpack_integers
+from ce_groundstate.results.packing import pack_integers, unpack_integers
 from tests.campaign import examine
 from tests.models import random_clusters, shell_model
 from tests.proof.samples import (

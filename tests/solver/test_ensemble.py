@@ -171,6 +171,9 @@ def test_when_time_is_short_all_orderings_are_sought_before_the_bounds(monkeypat
 
     def noted(self, n, plan, budget):
         plans.append(plan.work)
+        if plans.count("gap") == 1:  # the first of its kind
+            found = [bound.certificate for task in self._tasks for bound in task.state.bounds]
+            assert not any(c.blocks or c.joint for c in found)
         return job(self, n, plan, budget)
 
     monkeypatch.setattr(EnsembleSearch, "_job", noted)

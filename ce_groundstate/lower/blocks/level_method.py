@@ -69,6 +69,7 @@ _LOW_QUANTILE = 0.3  # of a pool's energies; a new configuration must be below i
 _QUICK_SCAN_SECONDS = 0.015  # a scan replaces tabu search if it takes less than this,
 _STEP_SECONDS = 1e-7  # plus this times the variables squared, which the step costs anyway
 
+_ROUNDING_LOSS = 0.02  # of the goal's slack, at the very worst; every digit of a square costs room
 _MOST_TILES = 3000  # more would overwhelm the SAT solver
 _TILE_SCAN_SECONDS = 0.5  # the most that listing every tile may take
 
@@ -334,7 +335,10 @@ class BlockRelaxation:
         self.value = self._per_site(split.value(point.x, point.gram, minima / self.unit))
         self._add_cuts([pools.unseen(n, found) for n, (_, found) in enumerate(exact)])
         potentials = self.potentials + self.unit * point.x[split.multipliers] @ self.goal.equations
-        squares = (self.spectral.squares(point.gram, self.unit, exponent),) if self.spectral else ()
+        loss = _ROUNDING_LOSS * self.goal.slack
+        squares = (
+            (self.spectral.squares(point.gram, self.unit, exponent, loss),) if self.spectral else ()
+        )
         return Certificate(tuple(potentials.tolist()), self.value, exponent, rounded, squares)
 
     def tiles(self, excess: float, budget: Budget) -> tuple[np.ndarray, bool] | None:

@@ -8,6 +8,7 @@ lattice says that the structure factor is nowhere negative.
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -65,14 +66,18 @@ class SpectralPart:
             for matrix, entries in zip(stack, by_orbit, strict=True):
                 matrix[:] = (basis[rows[entries]].T * values[entries]) @ basis[columns[entries]]
 
-    def squares(self, gram: list[np.ndarray], energy: float, exponent: int) -> Squares:
-        """The part with these X, in units of `energy` eV, rounded for a certificate."""
+    def squares(self, gram: list[np.ndarray], energy: float, exponent: int, loss: float) -> Squares:
+        """The part with these X, in units of `energy` eV, rounded to lose well under `loss` eV."""
         forms = np.hstack(
             [b @ np.linalg.cholesky(x) for b, x in zip(self.bases, gram, strict=True)]
         )
         forms = np.roll(forms.T, 1, axis=1)  # a certificate has the constant first
         forms = forms * np.sqrt(energy / len(self.operations))
-        integers = np.frompyfunc(round, 1, 1)(np.ldexp(forms, exponent))
+        # A step changes the product of two columns by up to its half times their sums of sizes.
+        sizes = np.append(1, self.variables[:-1, 4])
+        error = len(self.operations) * (np.abs(forms).sum(axis=0) @ sizes) * sizes.sum()
+        digits = min(math.frexp(2 * error / loss)[1], exponent) if loss else exponent
+        integers = np.frompyfunc(round, 1, 1)(np.ldexp(forms, digits)) << exponent - digits
         return Squares(self.variables[:-1], integers, self.operations)
 
 

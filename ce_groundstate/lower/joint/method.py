@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...budget import UNLIMITED, Budget, OutOfTime
-from ...model.basis import largest_values
+from ...model.basis import coefficients_from, energies_from, largest_values, size_bits
 from ...model.hamiltonian import Hamiltonian
 from ...proof.certificate import Certificate, Joint
 from ...proof.check import check
@@ -31,7 +31,8 @@ _CONVERGED = 0.1  # a size is used up when no more than this can be gained at it
 _NEW_BEST = 0.04  # once a stretch has gained this,
 _SLOW = 0.16  # and under this in its last two rounds, other facets should have their turn
 _WORTH_A_CERTIFICATE = 0.02  # a smaller gain would not pay for its check and its room
-_ROUNDING_LOSS = 0.004  # given up to keep the integers short
+_ROUNDING_LOSS = 0.005  # given up to keep the integers short: of the gap before a stretch,
+_MOST_ROUNDING_LOSS = 0.015  # but no more than this of the gap after it
 _PROMISING = 0.9  # a size is tried unless none of the nearest facets got below this with it
 _NEIGHBOURS = 5  # facets differ, and trying a size in vain costs a third of the next
 _OUTCLASSED = 4.0  # if a size gets no nearer than this, larger ones will not catch up with blocks,
@@ -46,7 +47,8 @@ _SAME_POTENTIALS = 1e-9  # eV
 
 _FORM_BITS = 30  # so that forms fit 32-bit integers
 _TABLE_BITS = 60  # the checker needs a table's sum times its length to be below 2^62
-_FORM_ERROR, _TABLE_ERROR = 4.0, 0.5  # factors on the estimates below, from comparing with checks
+# Factors on the estimates of what rounding loses, from comparing with checks.
+_FORM_ERROR, _TABLE_NOISE, _TOTAL_ERROR = 4.0, 0.15, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,8 @@ class JointStretch(Stretch[JointStart]):
                 if visit.used_up or self._is_slow(gaps):
                     break
         if best and gaps[-1] < (1 - _WORTH_A_CERTIFICATE) * (goal.level - goal.bound):
-            yield certificate_for(program, best, _ROUNDING_LOSS * gaps[-1])
+            loss = min(_ROUNDING_LOSS * (goal.level - goal.bound), _MOST_ROUNDING_LOSS * gaps[-1])
+            yield certificate_for(program, best, loss)
 
     def _rounds(self, admm: ADMM) -> Iterator[Bound]:
         """Each round's bound, while there is time left to check it."""
@@ -203,7 +206,7 @@ class JointStretch(Stretch[JointStart]):
 
 
 def certificate_for(program: Program, bound: Bound, loss: float) -> Certificate:
-    """Round so coarsely that about `loss` eV per site is lost, since every digit costs room."""
+    """Round so coarsely that the squares and the tables each lose about `loss` eV per site."""
     sites = program.model.lattice.size
     dual = bound.dual.astype(float) * sites  # a certificate's energies are per cell
     forms, rows = program.moments.forms(dual[program.spans[0]])
@@ -216,11 +219,7 @@ def certificate_for(program: Program, bound: Bound, loss: float) -> Certificate:
     walk = math.sqrt(len(program.moments.keys) / len(forms))
     form_error = _FORM_ERROR * (lengths @ sizes) * sizes.mean() * walk
     form_exponent = min(_bits(form_error, loss * sites), _FORM_BITS - _bits(lengths.max(), 1.0))
-    table_error = sum(len(t.blocks) * math.sqrt(t.length / len(t.blocks)) for t in program.tables)
-    largest = max(table.sum(axis=1).max() * table.shape[1] for table in tables)
-    table_exponent = min(
-        _bits(_TABLE_ERROR * table_error, loss * sites), _TABLE_BITS - _bits(largest, 1.0)
-    )
+    rounded, table_exponent = _rounded_tables(program, tables, loss * sites)
 
     joint = Joint(
         operations=program.model.operations,
@@ -228,13 +227,46 @@ def certificate_for(program: Program, bound: Bound, loss: float) -> Certificate:
         rows=rows,
         forms=np.rint(np.ldexp(forms, form_exponent)).astype(np.int32),
         form_exponent=form_exponent,
-        tables=tuple(
-            (t.blocks, np.rint(np.ldexp(table, table_exponent)).astype(np.int64))
-            for t, table in zip(program.tables, tables, strict=True)
-        ),
+        tables=tuple((t.blocks, e) for t, e in zip(program.tables, rounded, strict=True)),
         table_exponent=table_exponent,
+        radices=tuple(t.radices for t in program.tables),
     )
     return Certificate(tuple(bound.potentials.tolist()), bound.value, joint=joint)
+
+
+def _rounded_tables(
+    program: Program, tables: list[np.ndarray], loss: float
+) -> tuple[list[np.ndarray], int]:
+    """Integer energies whose coefficients are short, and their exponent.
+
+    The checker counts each orbit's total at its worst, and most totals are 0. So it is the running
+    sum along an orbit that is rounded, which keeps those. What remains is noise in each table's
+    minimum. A monomial with larger values is rounded more finely, by its `size_bits`.
+    """
+    pairs = list(zip(program.tables, tables, strict=True))
+    bits = np.concatenate([np.tile(size_bits(t.radices), len(e)) for t, e in pairs])
+    exact = np.concatenate([coefficients_from(e, t.radices).ravel() for t, e in pairs])
+    keys = np.concatenate([t.monomial_keys.ravel() for t in program.tables])
+    order = np.argsort(keys, kind="stable")
+    first = np.append(True, np.diff(keys[order]) != 0)
+    scaled, starts = np.ldexp(exact, bits)[order], np.flatnonzero(first)
+    totals = np.abs(np.add.reduceat(scaled, starts))
+
+    noise = _TABLE_NOISE * sum(len(e) * math.sqrt(e.shape[1]) for e in tables)
+    step = loss / noise
+    step = loss / (noise + _TOTAL_ERROR * np.minimum(totals / step, 0.25).sum())
+    largest = max(table.sum(axis=1).max() * table.shape[1] for table in tables)
+    finest = int(bits.max())
+    exponent = min(_bits(1.0, step) + finest, _TABLE_BITS - _bits(largest, 1.0))
+
+    running = np.cumsum(np.ldexp(scaled, exponent - finest))
+    running -= np.append(0, running)[starts][first.cumsum() - 1]
+    whole = np.rint(running).astype(np.int64)
+    integers = np.empty_like(whole)
+    integers[order] = whole - np.where(first, 0, np.roll(whole, 1))
+    parts = np.split(integers << finest - bits, np.cumsum([e.size for e in tables])[:-1])
+    shaped = zip(pairs, parts, strict=True)
+    return [energies_from(part.reshape(e.shape), t.radices) for (t, e), part in shaped], exponent
 
 
 def _bits(size: float, unit: float) -> int:

@@ -46,7 +46,7 @@ class Tables:
 
     def __init__(self, model: Hamiltonian, blocks: np.ndarray) -> None:
         self.blocks = blocks
-        self._radices = radices = tuple(model.lattice.radices[blocks[0, :, 3]].tolist())
+        self.radices = radices = tuple(model.lattice.radices[blocks[0, :, 3]].tolist())
         self._size = size = int(np.prod(radices))
         # An index names a configuration, and also a monomial: one function on each site.
         least = [_least_images(radices, stabiliser(b, model.operations)[0]) for b in blocks]
@@ -70,10 +70,15 @@ class Tables:
         self.metric = weight**2 * np.bincount(orbit, self._copies)
         self._scale = (weight * np.sqrt(self._copies / size)).astype(PRECISION)
 
+    @property
+    def monomial_keys(self) -> np.ndarray:
+        """The orbit of each monomial [block, monomial]."""
+        return self.keys[self._orbits]
+
     def apply(self, correlations: np.ndarray, out: np.ndarray) -> None:
         """Write the scaled probabilities for these correlations."""
         table = correlations.take(self._orbits_transposed)
-        for factor in _factors(self._radices):  # each moves its sites from first axis to last
+        for factor in _factors(self.radices):  # each moves its sites from first axis to last
             table = table.reshape(len(factor), -1).T @ factor
         np.multiply(table.take(self._kept), self._scale, out=out)
 
@@ -81,7 +86,7 @@ class Tables:
         """The transpose of `apply`."""
         table = np.zeros(self._orbits.size, dtype=PRECISION)
         table[self._transposed] = vector * self._scale
-        for factor in _factors(self._radices):
+        for factor in _factors(self.radices):
             table = table.reshape(len(factor), -1).T @ factor.T
         return add_at(self._orbits.ravel(), table.ravel(), len(self.keys))
 
