@@ -52,21 +52,27 @@ def hard_hulls(options):
 
 
 def command_line(options):
-    """The README's command on one core, from start to exit, with and without numba's cache."""
-    core = {min(os.sched_getaffinity(0))}
-    row("numba's cache", "seconds", "GB")
-    with tempfile.TemporaryDirectory() as scratch:
-        for cache in ("empty", "warm"):
-            command = [sys.executable, "-m", "ce_groundstate", "hull", "example:naxnio2"]
-            process = subprocess.Popen(
-                [*command, "-o", f"{scratch}/{cache}"],
-                env=os.environ | {"NUMBA_CACHE_DIR": scratch},
-                stdout=subprocess.DEVNULL,
-                preexec_fn=lambda: os.sched_setaffinity(0, core),
-            )
-            (_, _, usage), seconds = timed(os.wait4, process.pid, 0)
-            assert cg.load_result(f"{scratch}/{cache}").proven
-            row(cache, f"{seconds:.1f}", f"{usage.ru_maxrss / 2**20:.1f}")
+    """The README's command on one core and on two, from start to exit, in its first two runs."""
+    row("cores", "first run, s", "second run, s", "ratio", "GB")
+    for count in (1, 2):
+        cores = sorted(os.sched_getaffinity(0))[:count]
+        with tempfile.TemporaryDirectory() as scratch:
+            (first, peak), (second, _) = (_command(scratch, name, cores) for name in "ab")
+        row(len(cores), *(f"{figure:.1f}" for figure in (first, second, first / second, peak)))
+
+
+def _command(scratch, name, cores):
+    """Its seconds and its peak GB, with numba's cache in the scratch folder."""
+    command = [sys.executable, "-m", "ce_groundstate", "hull", "example:naxnio2"]
+    process = subprocess.Popen(
+        [*command, "-o", f"{scratch}/{name}"],
+        env=os.environ | {"NUMBA_CACHE_DIR": scratch},
+        stdout=subprocess.DEVNULL,
+        preexec_fn=lambda: os.sched_setaffinity(0, cores),
+    )
+    (_, _, usage), seconds = timed(os.wait4, process.pid, 0)
+    assert cg.load_result(f"{scratch}/{name}").proven
+    return seconds, usage.ru_maxrss / 2**20
 
 
 def kagome(options):

@@ -180,6 +180,28 @@ def _around(touching: tuple, species: np.ndarray, site: int) -> float:
     return total
 
 
+@compiled()
+def _is_new(lowest: np.ndarray, energy: float, same: float) -> bool:
+    new = True
+    for old in lowest:
+        new &= abs(old - energy) > same
+    return new
+
+
+@compiled()
+def _store(
+    lowest: np.ndarray, found: np.ndarray, row: int, energy: float, species: np.ndarray
+) -> int:
+    """Put a configuration in a row, and return the row that is then the highest."""
+    lowest[row] = energy
+    for n in range(len(species)):
+        found[row, n] = species[n]
+    worst = 0
+    for n in range(len(lowest)):
+        worst = n if lowest[n] > lowest[worst] else worst
+    return worst
+
+
 @compiled(fastmath={"reassoc", "contract"})
 def _walk(
     radices: np.ndarray,
@@ -209,19 +231,20 @@ def _walk(
     energy = 0.0
     for n in range(len(species)):
         energy += field[variables[n, species[n]]]
-        field += pairs[variables[n, species[n]]]
-        counts += tallies[n, species[n]]
+        for v in range(len(field)):
+            field[v] += pairs[variables[n, species[n]], v]
+        for k in range(len(counts)):
+            counts[k] += tallies[n, species[n], k]
     for copy in range(len(offsets)):
         entry = offsets[copy]
         for k in range(members.shape[1]):
             entry += strides[copy, k] * species[members[copy, k]]
         energy += table_energies[entry]
 
-    lowest = np.full(keep, np.inf)
+    lowest = np.empty(keep)
+    lowest.fill(np.inf)
     found = np.empty((keep, len(species)), dtype=np.int8)
-    lowest[0] = energy
-    found[0] = species
-    worst = lowest.argmax()
+    worst = _store(lowest, found, np.int64(0), energy, species)
     ceiling = lowest[worst] - same
     tried = made = 0
     for temperature in temperatures:
@@ -259,13 +282,11 @@ def _walk(
                 species[a] = s
 
             tried += 1
-            if energy + change < ceiling and np.abs(lowest - energy - change).min() > same:
-                lowest[worst] = energy + change
-                found[worst] = species
-                found[worst, a] = t
+            if energy + change < ceiling and _is_new(lowest, energy + change, same):
+                row, worst = worst, _store(lowest, found, worst, energy + change, species)
+                found[row, a] = t
                 if swap:
-                    found[worst, b] = s
-                worst = lowest.argmax()
+                    found[row, b] = s
                 ceiling = lowest[worst] - same
             if change >= temperature * thresholds[uint64((draw >> 8) + tried) % _THRESHOLDS]:
                 continue
@@ -276,7 +297,8 @@ def _walk(
             if swap:
                 species[b] = s
             else:
-                counts += tallies[a, t] - tallies[a, s]
+                for k in range(len(counts)):
+                    counts[k] += tallies[a, t, k] - tallies[a, s, k]
             for gained, lost in ((a_new, b_old), (b_new, a_old)):
                 if gained != none or lost != none:
                     for v in range(uint64(none)):

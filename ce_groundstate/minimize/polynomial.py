@@ -136,7 +136,11 @@ def lowest_by_group(polynomial: Polynomial, groups: np.ndarray) -> tuple[np.ndar
 
     `groups` numbers the group of each configuration from 0, in the order of `every_energy`.
     """
-    return _lowest_by_group(every_energy(polynomial), polynomial.radices, groups)
+    table = every_energy(polynomial)
+    best = np.full(groups.max() + 1, -1)
+    _find_lowest(table, groups, best)
+    configurations = np.array(np.unravel_index(best, polynomial.radices), dtype=np.int8)
+    return table[best], np.ascontiguousarray(configurations.T)
 
 
 @compiled()
@@ -173,16 +177,7 @@ def _table(
 
 
 @compiled()
-def _lowest_by_group(
-    table: np.ndarray, radices: np.ndarray, groups: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    best = np.zeros(groups.max() + 1, dtype=np.int64) - 1
+def _find_lowest(table: np.ndarray, groups: np.ndarray, best: np.ndarray) -> None:
     for entry in range(len(groups)):
         if best[groups[entry]] < 0 or table[entry] < table[best[groups[entry]]]:
             best[groups[entry]] = entry
-    configurations = np.empty((len(best), len(radices)), dtype=np.int8)
-    for g in range(len(best)):
-        entry = best[g]
-        for site in range(len(radices) - 1, -1, -1):
-            entry, configurations[g, site] = divmod(entry, radices[site])
-    return table[best], configurations

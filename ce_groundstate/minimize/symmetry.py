@@ -75,7 +75,9 @@ def acting_on(permutations: np.ndarray, sites: np.ndarray) -> np.ndarray:
 def representatives(radices: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Every configuration that none of the permutations makes lexicographically smaller."""
     size = len(radices)
-    total = np.prod(radices)
+    total = 1
+    for radix in radices:
+        total *= radix
     kept = np.empty((total, size), dtype=np.int8)
     digits = np.zeros(size, dtype=np.int8)
     count = 0

@@ -52,7 +52,8 @@ def descend(
     first_test, tested, lengths, permutations = symmetry
     size = len(first) - 1
     roots = np.empty((size + 1, len(start)), dtype=np.int64)
-    roots[0] = start
+    for row in range(len(start)):
+        roots[0, row] = start[row]
     in_use = np.zeros(size + 1, dtype=np.int64)  # species 0 changes no root, and shares a row
     sums = np.zeros(size + 1, dtype=np.int64)
     counts = np.zeros((size + 1, tallies.shape[2]), dtype=np.int64)
@@ -62,19 +63,21 @@ def descend(
     leaf_sums = np.empty(_MOST_LEAVES, dtype=np.int64)
     found = 0
     work = 0
-    for number, prefix in enumerate(prefixes):
-        fixed = np.count_nonzero(prefix != UNFIXED)
-        site = 0
+    for number in range(len(prefixes)):
+        prefix, fixed = prefixes[number], np.int64(0)
+        for n in range(size):
+            fixed += prefix[n] != UNFIXED
+        site = np.int64(0)  # a literal would have `_untried` compiled twice
         tried[0] = 0
         while site >= 0:
             if tried[site] == (1 if site < fixed else first[site + 1] - first[site] + 1):
                 site -= 1
                 continue
             if site >= fixed and (work > _WORK_PER_CALL or found == _MOST_LEAVES):
-                rest = _untried(first, species, tried, fixed, site)
-                return leaves[:found], leaf_sums[:found], np.vstack((prefixes[number + 1 :], rest))
+                rest = _untried(prefixes[number + 1 :], first, species, tried, fixed, site)
+                return leaves[:found], leaf_sums[:found], rest
             if found == _MOST_LEAVES:
-                return leaves[:found], leaf_sums[:found], prefixes[number:].copy()
+                return leaves[:found], leaf_sums[:found], prefixes[number:]
             s = prefix[site] if site < fixed else tried[site]
             tried[site] += 1
             species[site] = s
@@ -126,7 +129,8 @@ def descend(
                 continue
 
             if site + 1 == size:
-                leaves[found] = species
+                for n in range(size):
+                    leaves[found, n] = species[n]
                 leaf_sums[found] = total
                 found += 1
                 continue
@@ -138,21 +142,31 @@ def descend(
                 for row in range(uint64(first[site]), uint64(len(start))):
                     roots[site, row] = roots[old, row] + columns[variable, row]
                 work += len(start) - first[site]
-    return leaves[:found], leaf_sums[:found], prefixes[:0].copy()
+    return leaves[:found], leaf_sums[:found], prefixes[:0]
 
 
 @compiled()
 def _untried(
-    first: np.ndarray, species: np.ndarray, tried: np.ndarray, fixed: int, last: int
+    later: np.ndarray,
+    first: np.ndarray,
+    species: np.ndarray,
+    tried: np.ndarray,
+    fixed: int,
+    last: int,
 ) -> np.ndarray:
-    """A prefix for each branch that is still open along the present path."""
-    radices = first[1:] - first[:-1] + 1
-    count = (radices[fixed : last + 1] - tried[fixed : last + 1]).sum()
-    prefixes = np.full((count, len(species)), UNFIXED, dtype=np.int8)
-    row = 0
+    """The `later` prefixes, and one for each branch that is still open along the present path."""
+    count = len(later)
     for site in range(fixed, last + 1):
-        for s in range(tried[site], radices[site]):
-            prefixes[row, :site] = species[:site]
+        count += first[site + 1] - first[site] + 1 - tried[site]
+    prefixes = np.empty((count, len(species)), dtype=np.int8)
+    for row in range(len(later)):
+        for n in range(len(species)):
+            prefixes[row, n] = later[row, n]
+    row = len(later)
+    for site in range(fixed, last + 1):
+        for s in range(tried[site], first[site + 1] - first[site] + 1):
+            for n in range(len(species)):
+                prefixes[row, n] = species[n] if n < site else UNFIXED
             prefixes[row, site] = s
             row += 1
     return prefixes

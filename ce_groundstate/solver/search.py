@@ -36,7 +36,7 @@ from .lattice.single_orderings import SingleOrderings
 from .options import Options
 from .runtime.checkpoint import Checkpoint, read_earlier, restored
 from .runtime.session import Session, gap_text
-from .runtime.workers import Workers, warm_up_supercell
+from .runtime.workers import Workers
 from .supercell.best import BestOrderings
 from .supercell.strategy import SupercellStrategy, anneal_shapes, list_lowest
 
@@ -192,9 +192,7 @@ class Search:
     def _running(self) -> Iterator[None]:
         """Start the clock, restore what was saved, and save again at the end."""
         session = self._session
-        if self.question.supercell or self.question.ranked:
-            warm_up_supercell()
-        with session.running():
+        with session.running(supercell=bool(self.question.supercell or self.question.ranked)):
             self._start = session.recheck(partial(restored, self._start, self._earlier))
             if self._earlier:
                 counts = len(self._start.orderings), len(self._start.bounds)

@@ -128,10 +128,12 @@ def _fold(
             )
             for v in range(stride):
                 shifted[t, c * stride + v] = to * stride + v
-    np.random.seed(0)
-    codes = np.empty(one + 1, dtype=np.int64)
+    codes = np.empty(one + 1, dtype=np.int64)  # as good as random, by splitmix64
     for v in range(one + 1):
-        codes[v] = np.random.randint(2**62) * (v < one)
+        x = np.uint64(v + 1) * np.uint64(0x9E3779B97F4A7C15)
+        x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        codes[v] = np.int64((x ^ x >> np.uint64(31)) >> np.uint64(2)) * (v < one)
 
     slots = {0: 0}
     weights = [0.0]

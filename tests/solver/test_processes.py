@@ -7,6 +7,7 @@ import time
 from functools import lru_cache
 
 import pytest
+from numba import njit
 from threadpoolctl import threadpool_info
 
 from ce_groundstate.budget import Budget
@@ -99,15 +100,28 @@ def test_a_short_search_starts_none(pool, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_worker_leaves_compiling_to_its_parent(pool, monkeypatch, tmp_path):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+def test_only_the_first_worker_compiles_before_its_parent_has_done(pool, monkeypatch, tmp_path):
+    first, second = tmp_path / "first", tmp_path / "second"
     pool.kernels_compiled.clear()
-    pool.start(1)
-    wait_until(lambda: any(tmp_path.iterdir()))  # it has imported the kernels
+    for count, folder in enumerate((first, second), start=1):
+        folder.mkdir()
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))
+        pool.start(count)
+        wait_until(lambda folder=folder: any(folder.iterdir()))  # it has imported the kernels
+    wait_until(lambda: any(first.rglob("*.nbi")))
     time.sleep(3)
-    assert pool.workers[0].alive and not list(tmp_path.rglob("*.nbi"))
+    assert pool.workers[1].alive and not list(second.rglob("*.nbi"))
     pool.kernels_compiled.set()
-    wait_until(lambda: any(tmp_path.rglob("*.nbi")))
+    wait_until(lambda: any(second.rglob("*.nbi")))
+
+
+@pytest.mark.parametrize(("count", "started"), [(1, 0), (4, 1)])
+def test_a_kernel_that_is_not_cached_starts_one_worker(pool, monkeypatch, count, started):
+    workers.Workers(count, None).compile(supercell=False)
+    assert not pool.workers
+    monkeypatch.setattr(workers, "warm_up", njit(lambda: 0))
+    workers.Workers(count, None).compile(supercell=False)
+    assert len(pool.workers) == started
 
 
 SCRIPT = """

@@ -306,16 +306,10 @@ class BlockMethod(Method[BlockStart]):
         goal = Goal(np.zeros(2), np.zeros((0, 2)), 0.0, (), 0.0)
         relaxation = BlockRelaxation(chain, goal, RelaxationStart(sites, 1.0))
         relaxation.step(UNLIMITED, 1.0)
-        certificate = relaxation.certify(UNLIMITED)
-        check(chain, certificate)
         relaxation.add_clusters(100, UNLIMITED)
-
-        # So small a block would never call for branch and bound, here or in the checker.
-        block = relaxation.blocks[0]
+        block = relaxation.blocks[0]  # too small ever to call for branch and bound by itself
         Branch(block.polynomial, block.permutations).lowest(1, 0.0)
-        triangle = np.zeros((len(sites) + 1,) * 2, dtype=np.int64)
-        branching = replace(certificate.blocks[0], triangle=triangle)
-        check(chain, replace(certificate, blocks=(branching,)))
+        check(chain, relaxation.certify(UNLIMITED))
 
 
 def _decode_block(

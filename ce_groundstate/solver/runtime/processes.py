@@ -31,7 +31,7 @@ PACKAGE_ROOT = str(Path(__file__).parents[3])
 
 # What passes over the pipes, besides jobs and their answers.
 READY = b"ce-groundstate worker ready\n"
-KERNELS_COMPILED = "kernels compiled"
+MAY_COMPILE = "may compile"
 CANCEL = "cancel"
 
 _IDLE_SECONDS = 300.0  # long enough to edit a notebook's cell; then the memory is given back
@@ -48,7 +48,7 @@ _BLAS_THREADS = (
 class WorkerProcess:
     """One worker, with a thread that writes to it and one that reads, so that no caller waits."""
 
-    def __init__(self, kernels_compiled: threading.Event) -> None:
+    def __init__(self, may_compile: threading.Event) -> None:
         self.alive = True
         self.ready = False
         self.process: subprocess.Popen[bytes] | None = None
@@ -56,7 +56,7 @@ class WorkerProcess:
         self._lock = threading.Lock()  # guards `alive` and `_answer`
         self._answer: Future[Any] | None = None
         self._jobs: queue.SimpleQueue[tuple[Any, ...] | None] = queue.SimpleQueue()
-        threading.Thread(target=self._manage, args=(kernels_compiled,), daemon=True).start()
+        threading.Thread(target=self._manage, args=(may_compile,), daemon=True).start()
 
     @property
     def idle(self) -> bool:
@@ -97,15 +97,15 @@ class WorkerProcess:
             self._answer = None
         return answer
 
-    def _manage(self, kernels_compiled: threading.Event) -> None:
+    def _manage(self, may_compile: threading.Event) -> None:
         """The worker's whole life. Whatever goes wrong, threads can do its work."""
         with suppress(Exception), _launch() as process:
             self.process = process
             assert process.stdin and process.stdout
             try:
                 threading.Thread(target=self._read, args=(process.stdout,), daemon=True).start()
-                if kernels_compiled.wait(_IDLE_SECONDS):
-                    send(process.stdin, KERNELS_COMPILED)
+                if may_compile.wait(_IDLE_SECONDS):
+                    send(process.stdin, MAY_COMPILE)
                     self._write_jobs(process.stdin)
             finally:
                 self.end()
@@ -171,7 +171,7 @@ class ProcessPool:
     Attributes
     ----------
     kernels_compiled
-        Set once this process has its kernels. Until then no worker compiles any.
+        Set once this process has its kernels. Until then only the first worker compiles any.
     """
 
     def __init__(self) -> None:
@@ -183,8 +183,11 @@ class ProcessPool:
         """Have at least this many workers alive. It returns at once."""
         with self._lock:
             alive = [worker for worker in self.workers if worker.alive]
-            new = [WorkerProcess(self.kernels_compiled) for _ in range(count - len(alive))]
-            self.workers = alive + new
+            at_once = threading.Event()
+            at_once.set()
+            while len(alive) < count:
+                alive.append(WorkerProcess(self.kernels_compiled if alive else at_once))
+            self.workers = alive
 
     def end(self) -> None:
         """Stop every worker."""

@@ -24,7 +24,7 @@ from ...budget import (
 )
 from ..options import Options, Progress
 from .checkpoint import Checkpoint, CheckpointFile
-from .workers import GRACE_SECONDS, Workers, in_background, linear_algebra, starve_threads, warm_up
+from .workers import GRACE_SECONDS, Workers, in_background, linear_algebra, starve_threads
 
 Value = TypeVar("Value")
 
@@ -71,10 +71,10 @@ class Session:
         self._stopped = False  # by the callback
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, supercell: bool = False) -> Iterator[None]:
         """Compile the kernels, start the clock, and let signals end the search early."""
         options = self.options
-        warm_up()
+        self.workers.compile(supercell)
         self.workers.wake()  # now, so that forked workers do not inherit our signal handlers
         self._memory = MemoryWatch()
         threads = available_cores() if options.executor else self.workers.count

@@ -19,7 +19,7 @@ from typing import IO, Any
 
 from ... import __version__
 from ...budget import Budget
-from .processes import CANCEL, KERNELS_COMPILED, PACKAGE_ROOT, READY, send
+from .processes import CANCEL, MAY_COMPILE, PACKAGE_ROOT, READY, send
 
 
 class _NotCached(Exception):
@@ -35,9 +35,9 @@ def main() -> None:
         Path("/proc/self/oom_score_adj").write_text("1000")
     incoming, outgoing = _private_pipes()
     jobs: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
-    kernels_compiled = threading.Event()
-    threading.Thread(target=_listen, args=(incoming, jobs, kernels_compiled), daemon=True).start()
-    _load_kernels(kernels_compiled)
+    may_compile = threading.Event()
+    threading.Thread(target=_listen, args=(incoming, jobs, may_compile), daemon=True).start()
+    _load_kernels(may_compile)
     outgoing.write(READY)
     outgoing.flush()
     while True:
@@ -58,7 +58,7 @@ def _private_pipes() -> tuple[IO[bytes], IO[bytes]]:
 
 
 def _listen(
-    pipe: IO[bytes], jobs: queue.SimpleQueue[tuple[Any, ...]], kernels_compiled: threading.Event
+    pipe: IO[bytes], jobs: queue.SimpleQueue[tuple[Any, ...]], may_compile: threading.Event
 ) -> None:
     """The pipe closes however the parent ends, and this process must not outlive it."""
     model = None
@@ -66,8 +66,8 @@ def _listen(
     try:
         while True:
             message = pickle.load(pipe)
-            if message == KERNELS_COMPILED:
-                kernels_compiled.set()
+            if message == MAY_COMPILE:
+                may_compile.set()
             elif message == CANCEL:
                 budget.cancel()
             else:
@@ -79,25 +79,20 @@ def _listen(
         os._exit(0)
 
 
-def _load_kernels(kernels_compiled: threading.Event) -> None:
-    """Load them from numba's cache. If they are not there yet, let the parent put them there."""
-    from numba.core import event
-
+def _load_kernels(may_compile: threading.Event) -> None:
+    """Load them from numba's cache. If one is not there yet, wait for the word to compile it."""
+    from ...model.kernel import before_compiling
     from .workers import warm_up
 
-    class Refuse(event.Listener):
-        def on_start(self, _: object) -> None:
-            raise _NotCached
-
-        def on_end(self, _: object) -> None:
-            pass
+    def refuse() -> None:
+        raise _NotCached
 
     try:
-        with event.install_listener("numba:compile", Refuse()):
-            warm_up()
+        with before_compiling(refuse):
+            warm_up(backwards=True)
     except _NotCached:
-        kernels_compiled.wait()
-        warm_up()
+        may_compile.wait()
+        warm_up(backwards=True)
 
 
 if __name__ == "__main__":

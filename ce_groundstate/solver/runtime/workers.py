@@ -23,8 +23,11 @@ from ... import __version__
 from ...budget import UNLIMITED, Budget, available_cores
 from ...lower.registry import METHODS
 from ...model.hamiltonian import Hamiltonian
+from ...model.kernel import before_compiling
 from ...model.lattice import Lattice
 from ...model.question import Question
+from ...proof.certificate import Block, Certificate
+from ...proof.check import check
 from ...upper.search import explore_cells, solve_cells
 from ...upper.supercells import supercells
 from ..supercell.best import BestOrderings
@@ -55,16 +58,32 @@ def linear_algebra() -> ThreadpoolController:
 
 
 @cache
-def warm_up() -> None:
-    """Run each kernel once on a small chain."""
+def warm_up(backwards: bool = False) -> None:
+    """Run each kernel once on a small chain.
+
+    Worker processes go `backwards`. On a first run, one of them and the search then compile half
+    the kernels each, and find the other half in the cache.
+    """
     linear_algebra()
     chain = _chain()
-    cells = supercells(chain, 2)
-    potentials = np.zeros((1, 2))
-    solve_cells(chain, cells, UNLIMITED)
+    steps = [_warm_up_cells, _warm_up_checker, *(method.warm_up for method in METHODS.values())]
+    for step in reversed(steps) if backwards else steps:
+        step(chain)
+
+
+def _warm_up_cells(chain: Hamiltonian) -> None:
+    cells, potentials = np.array([np.diag([2, 1, 1])]), np.zeros((1, 2))
+    # Tabu search is first, since the blocks need it too.
     explore_cells(chain, cells, UNLIMITED, potentials=potentials, equations=(), sweeps=1, seed=0)
-    for method in METHODS.values():
-        method.warm_up(chain)
+    solve_cells(chain, supercells(chain, 2), UNLIMITED)
+
+
+def _warm_up_checker(chain: Hamiltonian) -> None:
+    """A block of one bond, by branch and bound and by a scan."""
+    sites, order = np.array([(0, 0, 0, 0), (1, 0, 0, 0)]), np.array([[0, 1]])
+    for triangle in (np.zeros((3, 3), dtype=np.int64), None):
+        block = Block(sites, np.array([[1, 1]]), np.array([1]), order, -1, (), 1, triangle)
+        check(chain, Certificate((0.0, 0.0), 0.0, blocks=(block,)))
 
 
 @cache
@@ -148,6 +167,14 @@ class Workers:
 
     def _running_on(self, place: str) -> list[Future[Any]]:
         return [future for future, job in self.running.items() if job.place == place]
+
+    def compile(self, supercell: bool) -> None:
+        """Load the kernels. If any must be compiled, a worker process starts on the others."""
+        helpers = 1 if self.count > 1 and not self.executor else 0
+        with before_compiling(cache(partial(POOL.start, helpers))):
+            if supercell:
+                warm_up_supercell()
+            warm_up()
 
     def wake(self) -> None:
         """Have the workers elsewhere load the kernels, which this process must have by now."""
