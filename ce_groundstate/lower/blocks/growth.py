@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from ...budget import UNLIMITED, Budget
-from ...minimize.branch import Branch
 from ...model.hamiltonian import Hamiltonian
 from ...proof.certificate import Certificate
 from ...proof.check import check
@@ -307,8 +306,6 @@ class BlockMethod(Method[BlockStart]):
         relaxation = BlockRelaxation(chain, goal, RelaxationStart(sites, 1.0))
         relaxation.step(UNLIMITED, 1.0)
         relaxation.add_clusters(100, UNLIMITED)
-        block = relaxation.blocks[0]  # too small ever to call for branch and bound by itself
-        Branch(block.polynomial, block.permutations).lowest(1, 0.0)
         check(chain, relaxation.certify(UNLIMITED))
 
 

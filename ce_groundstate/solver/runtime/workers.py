@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import atexit
 import ctypes
+import gc
 import logging
 import os
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Literal, TypeVar
@@ -22,12 +23,14 @@ from threadpoolctl import ThreadpoolController
 from ... import __version__
 from ...budget import UNLIMITED, Budget, available_cores
 from ...lower.registry import METHODS
+from ...minimize.branch import Branch
 from ...model.hamiltonian import Hamiltonian
 from ...model.kernel import before_compiling
 from ...model.lattice import Lattice
 from ...model.question import Question
 from ...proof.certificate import Block, Certificate
 from ...proof.check import check
+from ...upper.fold import fold
 from ...upper.search import explore_cells, solve_cells
 from ...upper.supercells import supercells
 from ..supercell.best import BestOrderings
@@ -45,6 +48,7 @@ _PROCESSES_AFTER = 0.3  # seconds of jobs; a shorter search would end before a p
 _ATTEMPTS = 3  # on an executor, since the job itself may be what kills its workers
 _SILENCE = 5.0  # seconds without an answer, beyond the next, after which workers count as lost
 _SILENCE_IN_JOBS = 4  # times the longest job so far, since jobs lengthen as a search goes on
+_OBJECTS_PER_COLLECTION = 200_000
 _THREAD_NAME = "ce-groundstate"
 _EXIT_SECONDS = 0.3  # that Python's exit waits for stopped jobs
 
@@ -66,9 +70,22 @@ def warm_up(backwards: bool = False) -> None:
     """
     linear_algebra()
     chain = _chain()
-    steps = [_warm_up_cells, _warm_up_checker, *(method.warm_up for method in METHODS.values())]
-    for step in reversed(steps) if backwards else steps:
-        step(chain)
+    steps = [_warm_up_cells, _warm_up_checker, _warm_up_branch]
+    steps += [method.warm_up for method in METHODS.values()]
+    with _collecting_rarely():
+        for step in reversed(steps) if backwards else steps:
+            step(chain)
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """numba makes so many objects that collecting garbage would take a tenth of its time."""
+    before = gc.get_threshold()
+    gc.set_threshold(before[0] and _OBJECTS_PER_COLLECTION, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _warm_up_cells(chain: Hamiltonian) -> None:
@@ -86,7 +103,12 @@ def _warm_up_checker(chain: Hamiltonian) -> None:
         check(chain, Certificate((0.0, 0.0), 0.0, blocks=(block,)))
 
 
+def _warm_up_branch(chain: Hamiltonian) -> None:
+    Branch(fold(chain, ((4, 0, 0), (0, 1, 0), (0, 0, 1))), np.arange(4)[None]).lowest(1, 0.0)
+
+
 @cache
+@_collecting_rarely()
 def warm_up_supercell() -> None:
     """The same for the kernels that only a given supercell needs."""
     question = Question((), (0.0, 0.0), ((3, 0, 0), (0, 1, 0), (0, 0, 1)), ranked=2)
