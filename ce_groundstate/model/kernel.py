@@ -14,6 +14,7 @@ from typing import Any
 from numba import njit
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 
 _UNUSABLE = (OSError, EOFError, UnpicklingError)  # a full quota, or a file that one cut short
 
@@ -56,3 +57,8 @@ def before_compiling(action: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def finish_compiling() -> None:
+    """Wait for another thread's kernel, and let it begin no more. LLVM must be idle at exit."""
+    global_compiler_lock.acquire()

@@ -64,7 +64,7 @@ def unpack_integers(data: dict[str, Any], *shape: int) -> np.ndarray:
             raise ValueError("an array repeats an entry before its first")
         while ((further := source[source]) != source).any():
             source = further
-        entries = _entries(data["data"], np.count_nonzero(distances == 0))
+        entries = _entries(data["data"], int(np.count_nonzero(distances == 0)))
         entries = entries[np.cumsum(distances == 0)[source] - 1]
     else:
         entries = _entries(data["data"], count)

@@ -80,7 +80,7 @@ def find_hull(
         Orderings to start from: structures, states, earlier results or their files. A result may
         be for a restricted host.
     time_limit
-        Seconds, checking included. Compiling the kernels, once after installing, is not counted.
+        Seconds, checking included. Most compiling, done once after installing, is not counted.
     max_sites
         The most active sites in a state's cell. By default cells are enumerated up to 50 sites
         (80 in 2D, 150 in 1D), and other searches reach far larger ones.

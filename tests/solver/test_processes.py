@@ -117,10 +117,10 @@ def test_only_the_first_worker_compiles_before_its_parent_has_done(pool, monkeyp
 
 @pytest.mark.parametrize(("count", "started"), [(1, 0), (4, 1)])
 def test_a_kernel_that_is_not_cached_starts_one_worker(pool, monkeypatch, count, started):
-    workers.Workers(count, None).compile(supercell=False)
+    workers.Workers(count, None).compile(supercell=False, time_limit=1)
     assert not pool.workers
     monkeypatch.setattr(workers, "warm_up", njit(lambda: 0))
-    workers.Workers(count, None).compile(supercell=False)
+    workers.Workers(count, None).compile(supercell=False, time_limit=1)
     assert len(pool.workers) == started
 
 

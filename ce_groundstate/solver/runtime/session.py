@@ -74,7 +74,7 @@ class Session:
     def running(self, supercell: bool = False) -> Iterator[None]:
         """Compile the kernels, start the clock, and let signals end the search early."""
         options = self.options
-        self.workers.compile(supercell)
+        self.workers.compile(supercell, options.time_limit)
         self.workers.wake()  # now, so that forked workers do not inherit our signal handlers
         self._memory = MemoryWatch()
         threads = available_cores() if options.executor else self.workers.count

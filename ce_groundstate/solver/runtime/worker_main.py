@@ -82,17 +82,17 @@ def _listen(
 def _load_kernels(may_compile: threading.Event) -> None:
     """Load them from numba's cache. If one is not there yet, wait for the word to compile it."""
     from ...model.kernel import before_compiling
-    from .workers import warm_up
+    from .workers import warm_up_common
 
     def refuse() -> None:
         raise _NotCached
 
     try:
         with before_compiling(refuse):
-            warm_up(backwards=True)
+            warm_up_common(backwards=True)
     except _NotCached:
         may_compile.wait()
-        warm_up(backwards=True)
+        warm_up_common(backwards=True)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from ...budget import UNLIMITED, Budget, available_cores
 from ...lower.registry import METHODS
 from ...minimize.branch import Branch
 from ...model.hamiltonian import Hamiltonian
-from ...model.kernel import before_compiling
+from ...model.kernel import before_compiling, finish_compiling
 from ...model.lattice import Lattice
 from ...model.question import Question
 from ...proof.certificate import Block, Certificate
@@ -48,6 +48,7 @@ _PROCESSES_AFTER = 0.3  # seconds of jobs; a shorter search would end before a p
 _ATTEMPTS = 3  # on an executor, since the job itself may be what kills its workers
 _SILENCE = 5.0  # seconds without an answer, beyond the next, after which workers count as lost
 _SILENCE_IN_JOBS = 4  # times the longest job so far, since jobs lengthen as a search goes on
+_LONG_SEARCH = 120.0  # seconds; it can spare a few to compile the rarer kernels, if it needs them
 _OBJECTS_PER_COLLECTION = 200_000
 _THREAD_NAME = "ce-groundstate"
 _EXIT_SECONDS = 0.3  # that Python's exit waits for stopped jobs
@@ -62,19 +63,27 @@ def linear_algebra() -> ThreadpoolController:
 
 
 @cache
-def warm_up(backwards: bool = False) -> None:
-    """Run each kernel once on a small chain.
+def warm_up() -> None:
+    """Run each kernel once on a small chain, with those that only a hard fit needs."""
+    warm_up_common()
+    with _collecting_rarely():
+        _warm_up_checker(_chain(), np.zeros((3, 3), dtype=np.int64))
+        for method in METHODS.values():
+            method.warm_up(_chain())
+
+
+@cache
+def warm_up_common(backwards: bool = False) -> None:
+    """The same for the kernels that nearly every search needs.
 
     Worker processes go `backwards`. On a first run, one of them and the search then compile half
     the kernels each, and find the other half in the cache.
     """
     linear_algebra()
-    chain = _chain()
-    steps = [_warm_up_cells, _warm_up_checker, _warm_up_branch]
-    steps += [method.warm_up for method in METHODS.values()]
+    steps = [_warm_up_cells, _warm_up_checker, _warm_up_branch, METHODS["blocks"].warm_up]
     with _collecting_rarely():
         for step in reversed(steps) if backwards else steps:
-            step(chain)
+            step(_chain())
 
 
 @contextmanager
@@ -95,12 +104,11 @@ def _warm_up_cells(chain: Hamiltonian) -> None:
     solve_cells(chain, supercells(chain, 2), UNLIMITED)
 
 
-def _warm_up_checker(chain: Hamiltonian) -> None:
-    """A block of one bond, by branch and bound and by a scan."""
+def _warm_up_checker(chain: Hamiltonian, triangle: np.ndarray | None = None) -> None:
+    """A block of one bond, which a `triangle` has checked by branch and bound."""
     sites, order = np.array([(0, 0, 0, 0), (1, 0, 0, 0)]), np.array([[0, 1]])
-    for triangle in (np.zeros((3, 3), dtype=np.int64), None):
-        block = Block(sites, np.array([[1, 1]]), np.array([1]), order, -1, (), 1, triangle)
-        check(chain, Certificate((0.0, 0.0), 0.0, blocks=(block,)))
+    block = Block(sites, np.array([[1, 1]]), np.array([1]), order, -1, (), 1, triangle)
+    check(chain, Certificate((0.0, 0.0), 0.0, blocks=(block,)))
 
 
 def _warm_up_branch(chain: Hamiltonian) -> None:
@@ -119,6 +127,7 @@ def warm_up_supercell() -> None:
     branching.branch(UNLIMITED, gradually=False)
 
 
+@cache
 def _chain() -> Hamiltonian:
     bond = [(0, 0, 0, 0), (1, 0, 0, 0)]
     return Hamiltonian.from_tables(Lattice((("A", "B"),)), [(bond, np.eye(2))])
@@ -190,13 +199,13 @@ class Workers:
     def _running_on(self, place: str) -> list[Future[Any]]:
         return [future for future, job in self.running.items() if job.place == place]
 
-    def compile(self, supercell: bool) -> None:
+    def compile(self, supercell: bool, time_limit: float) -> None:
         """Load the kernels. If any must be compiled, a worker process starts on the others."""
         helpers = 1 if self.count > 1 and not self.executor else 0
         with before_compiling(cache(partial(POOL.start, helpers))):
             if supercell:
                 warm_up_supercell()
-            warm_up()
+            (warm_up if time_limit < _LONG_SEARCH else warm_up_common)()
 
     def wake(self) -> None:
         """Have the workers elsewhere load the kernels, which this process must have by now."""
@@ -376,3 +385,4 @@ def _let_threads_end() -> None:
     for thread in threading.enumerate():
         if thread.name == _THREAD_NAME:
             thread.join(max(end - time.monotonic(), 0.0))
+    finish_compiling()
