@@ -34,3 +34,9 @@ def test_blocks_go_first_and_keep_more_time_where_they_prove_facets():
 def test_a_method_with_nothing_to_do_leaves_its_time_to_the_other():
     for method in ("blocks", "joint"):
         assert seconds_spent(Facets(0.5), 600, [method]) == {method: 600}
+
+
+def test_the_joint_relaxation_joins_early_on_a_crowd_unless_blocks_prove_some_of_it():
+    gaps = [0.001] * 1000
+    assert seconds_spent(Facets(*gaps), 20)["joint"] > 10
+    assert seconds_spent(Facets(0, *gaps), 20) == {"blocks": 20}

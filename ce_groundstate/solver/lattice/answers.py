@@ -40,6 +40,10 @@ class KnownFacet:
     equations: np.ndarray
     trial_potentials: np.ndarray
 
+    def height(self, x: np.ndarray) -> float:
+        """The plane's energy at some fractions."""
+        return self.level + float(self.potentials @ x)
+
 
 class Answer(ABC):
     """What the known orderings say to a question.

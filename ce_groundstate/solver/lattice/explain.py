@@ -41,10 +41,12 @@ def explain(question: Question, scheduler: Scheduler | None, exhausted: bool) ->
     left_out = max((task.left_out for task in tasks), default=0.0)
     rest_may_close = any(task.closable > question.tolerance for task in tasks)
     notes += ewald_notes(scheduler.model, question, left_out, rest_may_close)
-    if scheduler.frontier.saturated:
+    saturated = scheduler.frontier.saturated or scheduler.certified.saturated
+    if saturated:
+        lost = "lower ordering" if scheduler.frontier.saturated else "certificate"
         notes.append(
-            "The hull has too many facets to take in every lower ordering that was found. Give "
-            "more time, or fix some fractions with constraints."
+            f"The hull has too many facets to take in every {lost} that was found. Give more "
+            "time, or fix some fractions with constraints."
         )
     notes += _barriers(scheduler)
     if tiles := open_tiles(scheduler):
@@ -53,7 +55,7 @@ def explain(question: Question, scheduler: Scheduler | None, exhausted: bool) ->
             "block tile a large patch, but no periodic tiling was found. The ground state may have "
             "a very large cell, which more time may find, or none. The result lists these tiles."
         )
-    if rest_may_close and not scheduler.frontier.saturated:
+    if rest_may_close and not saturated:
         helpful = advice(scheduler)
         remedies = [] if exhausted else ["longer time_limit"]
         remedies += ["larger max_sites"] if scheduler.frontier.max_sites else []

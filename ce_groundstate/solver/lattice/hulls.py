@@ -225,12 +225,15 @@ class CertifiedHull:
     ----------
     bounds
         Those that are the highest somewhere.
+    saturated
+        Whether a higher plane was turned away for lack of time.
     seconds
         The time that building it takes.
     """
 
     def __init__(self, space: CompositionSpace, most_seconds: float) -> None:
         self.bounds: list[Checked] = []
+        self.saturated = False
         self.seconds = 0.0
         self._most_seconds = most_seconds
         self._walls = space.walls
@@ -249,9 +252,10 @@ class CertifiedHull:
         if len(self._corners):
             row = np.array([-1, *bound.plane[1:]], dtype=float)
             level = -float(bound.plane[0])
-            if (self._corners @ row).max() <= level or (
-                limited and self.seconds > self._most_seconds
-            ):
+            if (self._corners @ row).max() <= level:
+                return
+            if limited and self.seconds > self._most_seconds:
+                self.saturated = True
                 return
             # A minimum stands for as long as its corner does.
             stands = np.reshape([x for _, x in self._least.values()], (-1, len(row))) @ row <= level
@@ -270,12 +274,17 @@ class CertifiedHull:
 
     def least(self, potentials: np.ndarray) -> float:
         """The least E - mu.x that is not ruled out."""
-        if not len(self._corners):
-            return -math.inf
+        return self._minimum(potentials)[0] if len(self._corners) else -math.inf
+
+    def lowest_at(self, potentials: np.ndarray) -> np.ndarray:
+        """The fractions at which E - mu.x can be `least`, once there is a plane."""
+        return np.array(self._minimum(potentials)[1][1:])
+
+    def _minimum(self, potentials: np.ndarray) -> tuple[float, list[float]]:
         if (key := potentials.tobytes()) not in self._least:
             values = self._corners @ np.append(1, -potentials)
             self._least[key] = float(values.min()), self._corners[values.argmin()].tolist()
-        return self._least[key][0]
+        return self._least[key]
 
     def with_multipliers(self, potentials: np.ndarray) -> np.ndarray:
         """Rows of potentials, each with the multipliers of the certificate that is nearest to it.

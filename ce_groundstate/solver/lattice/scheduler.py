@@ -30,7 +30,7 @@ from .cell_search import Batch, CellSearch
 from .finite_range import Clouds, empty_certificate, has_lower_bound
 from .frontier import Frontier
 from .hulls import CertifiedHull, Known
-from .tasks import FacetTask, FacetTasks, Outcome, Shares, raise_bound, urgency
+from .tasks import CROWD, FacetTask, FacetTasks, Outcome, Shares, raise_bound, urgency
 
 # The supercells' share of the time, by which bound seems to be the loose one.
 _CELL_SHARE = {"upper": 0.55, "unknown": 0.25, "lower": 0.15}
@@ -47,6 +47,11 @@ _BOUND_JOB_SECONDS = (0.05, 15.0)
 _CELL_JOB_SHARE_OF_SEARCH = 0.03
 _CELL_JOB_SECONDS = (0.03, 1.0)
 _POLL_SECONDS = 0.1  # between two looks at the clock, the progress bar and the checkpoint
+
+# In a crowd of facets, one is worked on until its gap is well below the largest.
+_AIM = 0.85  # of that
+_PATIENCE_SECONDS = 2.0  # to get there, since an ordering may be missing,
+_PATIENCE_SHARE = 0.03  # and this share of the work so far
 
 # The checker builds both hulls again at the end, so each may take only so long.
 _GEOMETRY_SECONDS = 0.15
@@ -213,7 +218,29 @@ class Scheduler:
         if not ready:
             return None
         name = self._shares.next_method(ready, self.tasks)
+        if len(closable) > CROWD:
+            return self._bound_job(self._from_crowd(ready[name], closable, name), name)
         return self._bound_job(max(ready[name], key=lambda task: urgency(task, name)), name)
+
+    def _from_crowd(
+        self, ready: list[FacetTask], closable: list[FacetTask], method: str
+    ) -> FacetTask:
+        """The next facet, when each certificate must serve many.
+
+        Hundreds then have nearly the largest gap, and a short job on each gains nothing. So one
+        that was begun is seen through, and its neighbours wait for its certificate.
+        """
+        aim = _AIM * max(task.closable for task in closable)
+        patience = _PATIENCE_SECONDS + _PATIENCE_SHARE * self.seconds
+        running = [task.facet for task in closable if task.running]
+
+        def is_served(task: FacetTask) -> bool:
+            x = self.certified.lowest_at(task.facet.potentials)
+            return any(task.facet.height(x) - f.height(x) + aim < task.closable for f in running)
+
+        ready = sorted(ready, key=lambda task: -urgency(task, method))
+        begun = [t for t in ready if t.closable > aim and 0 < t.work[method].seconds < patience]
+        return next((task for task in (*begun, *ready) if not is_served(task)), ready[0])
 
     def _closable_tasks(self) -> list[FacetTask]:
         return [task for task in self.tasks.open if task.closable > self.question.tolerance]

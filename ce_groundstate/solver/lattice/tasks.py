@@ -39,6 +39,9 @@ _EXTRA_SPARES = 8
 _EXTRA_SAVED = 4  # in a checkpoint, beyond one for each facet
 _SAME_POTENTIALS = 1e-12  # eV
 
+CROWD = 200
+"""With more open facets than this, a search of minutes cannot give each its own certificate."""
+
 _BLOCKS_ALONE_SECONDS = 2.0  # most small fits are proven by then
 _BLOCKS_FIRST_SECONDS = 30.0  # and most others that can be, by then,
 _FAR_OFF = 0.04  # unless a gap is still this share of the model's scale
@@ -325,6 +328,7 @@ class Shares:
     def next_method(self, ready: Collection[str], tasks: FacetTasks) -> str:
         """Which of the methods that have something to do is due."""
         far_off = max(task.closable for task in tasks) > _FAR_OFF * self._scale
+        far_off |= CROWD < len(tasks.open) == len(list(tasks))  # and not one of them is proven
         if self.seconds < (_BLOCKS_ALONE_SECONDS if far_off else _BLOCKS_FIRST_SECONDS):
             self._block_share, self._owed_to_joint = 1.0, 0.0
         else:
