@@ -86,8 +86,12 @@ def test_a_second_job_goes_where_the_first_will_leave_a_wide_gap():
     scheduler, (first, runner_up, *others) = crowd()
     first.work["joint"].running = Budget()
     second = scheduler._from_crowd([runner_up, *others], [first, runner_up, *others], "joint")
-    scheduler._accept([bound_below(first.facet, 0.5 * first.gap)])
-    assert second.gap > runner_up.gap
+    worst = np.array(
+        [scheduler.certified.lowest_at(t.facet.potentials) for t in (runner_up, second)]
+    )
+    before = scheduler.certified.height(worst)
+    scheduler._accept([bound_below(first.facet, 0.85 * first.gap)])
+    assert (scheduler.certified.height(worst) > before).tolist() == [True, False]
 
 
 def test_a_certificate_that_is_turned_away_is_reported():

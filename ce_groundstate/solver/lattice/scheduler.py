@@ -57,7 +57,8 @@ _PATIENCE_SHARE = 0.03  # and this share of the work so far
 _GEOMETRY_SECONDS = 0.15
 _GEOMETRY_SHARE = 1 / 40  # of the time limit, in addition
 _GEOMETRY_HORIZON = 3600  # seconds; a longer time limit counts as this
-_CHECKER_SLOWDOWN = 2  # relative to building them here
+_PLANES_SLOWDOWN = 2  # relative to building them here
+_STATES_SLOWDOWN = 5  # it takes them by composition, and many facets come and go
 _SECONDS_PER_TERM = 3e-7  # for the exact energy of one state
 _NEGLIGIBLE_SECONDS = 0.3  # a final check that is shorter may run over the time limit
 
@@ -190,7 +191,7 @@ class Scheduler:
 
     def _final_check_seconds(self) -> float:
         """The time to set aside for the checker's energies and hulls."""
-        seconds = _CHECKER_SLOWDOWN * (self.certified.seconds + self.answer.seconds)
+        seconds = _PLANES_SLOWDOWN * self.certified.seconds + _STATES_SLOWDOWN * self.answer.seconds
         seconds += _SECONDS_PER_TERM * len(self.model.terms) * len(self.answer.reported)
         return seconds if seconds > _NEGLIGIBLE_SECONDS else 0.0
 
@@ -300,6 +301,8 @@ class Scheduler:
         seconds = float(np.clip(wanted, *_BOUND_JOB_SECONDS))
         self._shares.book(name, seconds)
         work.running = self._budget.part(workers=self._workers.threads_for_kernels)
+        if len(self.answer.facets) > CROWD:
+            task.barrier = self.frontier.barrier(task.facet)
         goal = task.goal(self.question.tolerance)
         arguments = (goal, method.start_for(goal, work.start), method, seconds, work.cloud)
         then = partial(self._bound_raised, task, name, seconds)

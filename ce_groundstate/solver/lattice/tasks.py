@@ -170,7 +170,8 @@ class FacetTask:
     work
         By name of method.
     barrier
-        The lower facet that barred orderings form, if any. No bound can pass it.
+        The lower facet that barred orderings form, if any. No bound can pass it. It takes a linear
+        program, so in a `CROWD` it is looked for only before a job.
     left_out, loose, tiles
         The latest word on each, from an `Outcome`.
     """
@@ -252,7 +253,7 @@ class FacetTasks:
                 task.tiles = None
                 task.left_out = 0.0
             task.facet = facet
-            if task.gap > frontier.question.tolerance:
+            if task.gap > frontier.question.tolerance and len(frontier.answer.facets) <= CROWD:
                 task.barrier = frontier.barrier(facet)
         for task in former.values():
             if task.running:
