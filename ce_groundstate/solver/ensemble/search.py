@@ -323,7 +323,8 @@ class EnsembleSearch:
 
     def _hulls(self) -> tuple[Hull, ...]:
         """Each fit has an even share of the time that is left. Its loans get what it can spare."""
-        budget, hulls, judging = self._session.budget, [], 0.0
+        whole, hulls, judging = self._session.budget, [], 0.0
+        budget = whole.part(whole.remaining / _CHECK_MARGIN)  # the runners-up take time too
         for n in range(len(self._tasks)):
             spare = budget.remaining / (len(self._tasks) - n) - judging / max(n, 1)
             bounds = self._bounds(n, budget.part(spare))
