@@ -139,7 +139,8 @@ def test_a_large_supercell_with_few_allowed_orderings_is_proven(gold, pinned):
         composition={"Au": Fraction(gold, 100)},
         site_counts=PINNED if pinned else (),
     )
-    assert result.proven and cg.verify(result) and result.certificates[0].supercell
+    assert result.proven and cg.verify(result)
+    assert result.certificates[0].supercell or not pinned  # the lattice's bound may prove a lone Au
     # Each Au costs 4 J on each of its bonds to Cu, and only a pinned pair shares a bond.
     pure = 6 * 0.02 + 3 * 0.005
     energy = pure - (2 * gold * (12 * 0.02 + 6 * 0.005) - 4 * 0.02 * bool(pinned)) / 100

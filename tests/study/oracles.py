@@ -11,7 +11,7 @@ import ce_groundstate as cg
 from ce_groundstate.model.equivalence import canonical
 from ce_groundstate.model.ordering import Ordering
 from ce_groundstate.results.state import State
-from ce_groundstate.upper.supercells import hermite_forms
+from ce_groundstate.upper.supercells import supercells
 
 CUTOFFS = [5.0, 3.0]  # short ones keep the tests quick
 
@@ -44,7 +44,7 @@ def every_state(model, cells):
     found = {
         canonical(model, Ordering(supercell, occupation))
         for n in range(1, cells + 1)
-        for supercell in hermite_forms(n, (True,) * 3)
+        for supercell in supercells(model, n)
         for occupation in product(*map(range, model.lattice.radices.tolist() * n))
     }
     ordered = sorted(found, key=lambda o: (len(o.occupation), o.supercell, o.occupation))

@@ -43,6 +43,7 @@ def finished():
 def test_it_finds_the_hull_of_all_cells_with_few_of_them(finished):
     study, asked = finished
     every = fcc_states(6)
+    assert len(every) == 137  # Hart and Forcade, Phys. Rev. B 77, 224115 (2008)
     assert study.converged and study.calculations == len(asked) < len(every) / 3
     assert len({suggestion.state.ordering for suggestion in asked}) == len(asked)
     assert max(suggestion.state.sites for suggestion in asked) <= 6
