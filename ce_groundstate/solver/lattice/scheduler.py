@@ -103,7 +103,8 @@ class Scheduler:
 
         self.frontier = Frontier(self.model, self.question, start.max_sites, geometry_seconds)
         self.answer = self.frontier.answer
-        self.certified = CertifiedHull(self.frontier.space, geometry_seconds)
+        planes_seconds = geometry_seconds * _STATES_SLOWDOWN / _PLANES_SLOWDOWN
+        self.certified = CertifiedHull(self.frontier.space, planes_seconds)
         self.cells = CellSearch(self.frontier, engine, start.searched)
         self.tasks = FacetTasks(self.frontier)
         self.history: list[tuple[float, float, float, float]] = []
