@@ -143,17 +143,20 @@ class _Layout:
     def __init__(
         self, group: Group, factors: Frozen, rows: Frozen, blocks: tuple[Frozen, ...]
     ) -> None:
-        self.squares = SquareOverlaps(group, _thawed(factors), _thawed(rows))
+        self.squares = _squares(group, factors, rows)
         self.tables = [TableOverlaps(group, _thawed(sites)) for sites in blocks]
         self.index: dict[Name, int] = {}
         self.orbits = [
             np.array([self.index.setdefault(name, len(self.index)) for name in names])
             for names in (self.squares.names, *(tables.names for tables in self.tables))
         ]
+        codes = tuple(set().union(*self.index))
+        above, below = {}, {}
+        for code, (a, m) in zip(codes, group.functions(codes), strict=True):
+            above[code], below[code] = m, a + 1
         ratios = defaultdict(list)
         for name, orbit in self.index.items():
-            functions = group.functions(name)
-            ratio = math.prod(m for _, m in functions), math.prod(a + 1 for a, _ in functions)
+            ratio = math.prod(map(above.__getitem__, name)), math.prod(map(below.__getitem__, name))
             ratios[ratio].append(orbit)
         by_weight: dict[Fraction, list[int]] = defaultdict(list)
         for ratio, alike in ratios.items():
@@ -162,6 +165,12 @@ class _Layout:
 
 
 _layout = lru_cache(maxsize=6)(_Layout)
+
+
+@lru_cache(maxsize=6)
+def _squares(group: Group, factors: Frozen, rows: Frozen) -> SquareOverlaps:
+    """The same for all certificates with these rows, whatever their blocks."""
+    return SquareOverlaps(group, _thawed(factors), _thawed(rows))
 
 
 def _frozen(array: np.ndarray) -> Frozen:

@@ -10,10 +10,11 @@ import ce_groundstate as cg
 from ce_groundstate.budget import UNLIMITED
 from ce_groundstate.lower.joint import sizes
 from ce_groundstate.lower.joint.admm import ADMM
+from ce_groundstate.lower.joint.choice import choose
 from ce_groundstate.lower.joint.method import JointMethod, certificate_for
 from ce_groundstate.lower.joint.moments import representations
 from ce_groundstate.lower.method import Goal
-from ce_groundstate.lower.orbits import stabiliser
+from ce_groundstate.lower.orbits import images, stabiliser
 from ce_groundstate.model.lattice import Lattice
 from ce_groundstate.proof.check import check
 from tests.models import CELLS, brute_force, random_clusters, shell_model
@@ -38,9 +39,19 @@ MODELS = {
 }
 
 
-def solved(model, rounds=8, size=0):
-    program, names = sizes.program(model, size), len(model.lattice.names)
-    admm = ADMM(program, np.zeros(names), np.zeros((0, names)), None)
+def chosen_program(model, merits=(), seed=0):
+    blocks = choose(model, sizes.fixed_parts(model, 0)[1], dict(merits), sizes.ROOM[0], seed)
+    return sizes.program(model, 0, blocks)
+
+
+def iterations(program, start=None):
+    names = len(program.model.lattice.names)
+    return ADMM(program, np.zeros(names), np.zeros((0, names)), start)
+
+
+def solved(model, rounds=8):
+    program = chosen_program(model)
+    admm = iterations(program)
     return program, max((admm.round(UNLIMITED) for _ in range(rounds)), key=lambda b: b.value)
 
 
@@ -59,7 +70,7 @@ def test_the_cubic_group_has_its_ten_representations():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_map_to_the_cones_has_orthogonal_columns(name):
-    program = sizes.program(MODELS[name](), 0)
+    program = chosen_program(MODELS[name]())
     y = np.random.default_rng(0).normal(size=len(program.costs)) * (program.inverse_metric > 0)
     assert np.allclose(program.inverse_metric * program.adjoint(program.apply(y)), y, atol=1e-3)
 
@@ -119,6 +130,54 @@ def test_a_facet_gets_further_from_its_neighbours_work_than_from_nothing():
     warm = first_stretch(method.informed_by(near).informed_by(far), 0.1)
     assert cold.size == warm.size == 0
     assert warm.bounds[0] > cold.bounds[0] + 1e-3
+
+
+def revised(program, admm, bound, seed):
+    iterate = admm.iterate()
+    program = chosen_program(program.model, program.merits(bound.dual, iterate.correlations), seed)
+    return program, iterations(program, iterate)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_chosen_blocks_fill_their_room_and_no_two_are_alike(name):
+    model = MODELS[name]()
+    program = chosen_program(model)
+    admm = iterations(program)
+    for each in (program, revised(program, admm, admm.round(UNLIMITED), 1)[0]):
+        chosen = set(each.places) - set(sizes.fixed_parts(model, 0)[1])
+        used = sum(model.lattice.radices[np.array(block)[:, 3]].prod() for block in chosen)
+        assert sizes.ROOM[0] / 2 < used <= sizes.ROOM[0]
+        shapes = [
+            min(
+                sorted((moved - min(moved.tolist()) * np.array([1, 1, 1, 0])).tolist())
+                for moved in images(np.array(block), model.operations)
+            )
+            for block in each.places
+        ]
+        assert len(set(map(str, shapes))) == len(shapes)
+        assert all(len(set(block)) == len(block) for block in chosen)
+
+
+def test_revised_blocks_raise_the_bound_more_than_further_iterations_do():
+    tables = np.eye(5) + 0.3 * np.random.default_rng(2).normal(size=(3, 5, 5))
+    model = shell_model("fcc", list(tables + tables.transpose(0, 2, 1)), tuple("ABCDE"))
+    program = chosen_program(model)
+    admm = iterations(program)
+    first = [admm.round(UNLIMITED) for _ in range(12)][-1]
+    unrevised, bound = iterations(program, admm.iterate()), first
+    for seed in range(1, 4):
+        program, admm = revised(program, admm, bound, seed)
+        bound = [admm.round(UNLIMITED) for _ in range(3)][-1]
+    best = max(unrevised.round(UNLIMITED).value for _ in range(9))
+    assert check(model, certificate_for(program, bound, 1e-5)).bound > best + 0.005
+
+
+def test_the_iterations_go_on_where_they_stood_when_the_blocks_change():
+    program = chosen_program(MODELS["kagome, ternary"]())
+    admm = iterations(program)
+    bound = [admm.round(UNLIMITED) for _ in range(4)][-1]
+    program, warm = revised(program, admm, bound, 1)
+    assert warm.round(UNLIMITED).value > iterations(program).round(UNLIMITED).value
 
 
 def test_an_open_gap_comes_with_advice():

@@ -14,13 +14,14 @@ term. **Every iterate is therefore a lower bound**, which approaches the optimum
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import ssyevd
 
 from ...budget import Budget
 from .moments import PRECISION
-from .program import Program
+from .program import Block, Program
 
 # Two ways to make the iterations cheaper. Neither can make a bound invalid.
 _HISTORY = 8  # steps that Anderson's method combines; more gain little
@@ -127,10 +128,38 @@ class Anderson:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """All that the iterations need to go on."""
+    """All that the iterations need to go on, even in a program with other blocks.
 
-    w: np.ndarray
+    Attributes
+    ----------
+    matrix, tables
+        The parts of w.
+    keys, correlations
+        The last y, with its `Program.keys`.
+    """
+
+    matrix: np.ndarray
+    tables: dict[Block, np.ndarray]
+    keys: np.ndarray
+    correlations: np.ndarray
     rho: float
+
+    @cached_property
+    def nbytes(self) -> int:
+        """The memory that it takes."""
+        arrays = self.matrix, self.keys, self.correlations, *self.tables.values()
+        return sum(array.nbytes for array in arrays)
+
+    def vector(self, program: Program) -> np.ndarray:
+        """The w for a program. A part that is new has these correlations, and no multipliers."""
+        found = np.searchsorted(self.keys, program.keys) % len(self.keys)
+        w = program.apply(np.where(self.keys[found] == program.keys, self.correlations[found], 0))
+        w[program.moments.length :].clip(min=0, out=w[program.moments.length :])
+        parts = [(place, self.tables.get(block, ())) for block, place in program.places.items()]
+        for place, part in [(program.spans[0], self.matrix), *parts]:
+            if len(part) == place.stop - place.start:  # another stand-in may have left it
+                w[place] = part
+        return w
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,17 +199,26 @@ class ADMM:
         self._costs = costs - self._cancelled @ self._rows
         self._potentials = potentials
 
-        if start is None or len(start.w) != program.length:  # another stand-in may have left it
-            w = program.apply(program.empty)
+        self._y = program.empty
+        if start is None:
+            self._w = program.apply(self._y)
             size = np.sqrt(self._costs**2 @ program.inverse_metric) or 1.0
-            start = Iterate(w, float(size / np.linalg.norm(w)))
-        self.iterate = start
+            self._rho = float(size / np.linalg.norm(self._w))
+        else:
+            self._w, self._rho = start.vector(program), start.rho
         self._projection = Projection(program)
         self._anderson = Anderson(program.length)
 
+    def iterate(self) -> Iterate:
+        """Where the iterations stand."""
+        program, w = self.program, self._w
+        tables = {block: w[place] for block, place in program.places.items()}
+        y = self._y.astype(PRECISION)
+        return Iterate(w[program.spans[0]], tables, program.keys, y, self._rho)
+
     def round(self, budget: Budget) -> Bound:
         """Iterate `ROUND` times, and return the last iterate's bound."""
-        program, w, rho = self.program, self.iterate.w, self.iterate.rho
+        program, w, rho = self.program, self._w, self._rho
         wanted = np.eye(len(self._rows))[0]
         pull = program.inverse_metric * self._costs / rho
         for _ in range(ROUND):
@@ -203,7 +241,7 @@ class ADMM:
             w = z + (last - z) / PRECISION(factor)
             self._anderson.restart()
             self._projection.restart()
-        self.iterate = Iterate(w, rho * factor)
+        self._w, self._y, self._rho = w, y, rho * factor
         return Bound(
             value=multipliers[0] - outside - program.unheld,
             potentials=self._potentials + multipliers[1:] @ self._equations,

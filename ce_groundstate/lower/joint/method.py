@@ -2,16 +2,18 @@
 
 A hull may have hundreds of facets, and the solver always asks for the one with the largest gap. So
 a stretch is short: it ends once its bound rises slowly. It begins at the smallest size that may
-still help, from the iterate of the nearest facet that has been worked on at that size.
+still help, from the blocks and the iterate of the nearest facet that has been worked on at that
+size. With more than two species on a site, the blocks are revised every few rounds.
 """
 
 from __future__ import annotations
 
 import math
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,12 +26,16 @@ from ...proof.check import check
 from ..method import Goal, Method, Stretch
 from . import sizes
 from .admm import ADMM, Bound, Iterate
-from .program import Program
+from .choice import choose, pays_to_revise
+from .moments import MomentMatrix
+from .program import Block, Program, as_block
 
 # All shares are of the gap.
 _CONVERGED = 0.1  # a size is used up when no more than this can be gained at it
 _NEW_BEST = 0.04  # once a stretch has gained this,
-_SLOW = 0.16  # and under this in its last two rounds, other facets should have their turn
+_SLOW = 0.16  # and under this in its last two rounds,
+_AMPLE = 0.05  # or under this of the gap before it, other facets should have their turn
+_SETTLED = 0.5  # while more iterations could gain this much, the blocks and the size stay
 _WORTH_A_CERTIFICATE = 0.02  # a smaller gain would not pay for its check and its room
 _ROUNDING_LOSS = 0.005  # given up to keep the integers short: of the gap before a stretch,
 _MOST_ROUNDING_LOSS = 0.015  # but no more than this of the gap after it
@@ -38,11 +44,13 @@ _NEIGHBOURS = 5  # facets differ, and trying a size in vain costs a third of the
 _OUTCLASSED = 4.0  # if a size gets no nearer than this, larger ones will not catch up with blocks,
 _TELLING_SIZE = 2  # provided that it is at least this one
 
-_MOST_ROUNDS_AT_ONCE = 16
-_LEAST_ROUNDS = 5  # before a size counts as used up; the first ones say little
+_ROUNDS_PER_CHOICE = 3  # of blocks; the bound dips after each, and takes two to recover
+_MOST_ROUNDS_AT_ONCE = 18
+_LEAST_ROUNDS = 6  # before a size counts as used up; the first ones say little
+_STIRRING = 2  # revising the blocks multiplies those, and the iterations' own error, by this
 _MOST_ROUNDS = 80  # at one size on one facet, should the iterations not converge
 _SMALLEST_GAP = 2e-5  # of the model's scale; single precision gives out there
-_MOST_KEPT_ENTRIES = 10**8  # in all the iterates, at four bytes each
+_MOST_KEPT_BYTES = 4e8  # in all the iterates
 _SAME_POTENTIALS = 1e-9  # eV
 
 _FORM_BITS = 30  # so that forms fit 32-bit integers
@@ -57,6 +65,11 @@ class Visit:
 
     Attributes
     ----------
+    chosen, merits
+        The blocks that were added to the size's own, and the merits of both kinds if they are
+        to be revised.
+    to_choose
+        Whether it is time to choose blocks.
     bounds
         The best bound so far after each round.
     reachable
@@ -66,9 +79,20 @@ class Visit:
     potentials: np.ndarray
     size: int
     iterate: Iterate | None = None
+    chosen: tuple[Block, ...] = ()
+    merits: dict[Block, float] = field(default_factory=dict)
+    to_choose: bool = True
     bounds: tuple[float, ...] = ()
     reachable: float = 0.0
     used_up: bool = False
+
+    def at(self, potentials: np.ndarray) -> Visit:
+        """A visit to another facet, which begins where this one stands."""
+        return Visit(potentials, self.size, self.iterate, self.chosen, self.merits, to_choose=False)
+
+    def enlarged(self, potentials: np.ndarray, size: int) -> Visit:
+        """The first visit at a larger size, whose blocks grow from these if they have merits."""
+        return Visit(potentials, size, self.iterate if self.merits else None, (), self.merits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +121,11 @@ class JointMethod(Method[JointStart]):
 
     def start_for(self, goal: Goal, start: JointStart) -> JointStart:
         gap, largest = goal.level - goal.bound, len(sizes.ENTRIES) - 1
+        nearest = Visit(goal.potentials, 0)
         for size in range(largest + 1):
             visits = [visit for visit in self.visits if visit.size == size]
             if not visits:
-                return JointStart(Visit(goal.potentials, size))
+                return JointStart(nearest.enlarged(goal.potentials, size))
             visits.sort(key=lambda visit: _apart(visit, goal.potentials))
             nearest, neighbours = visits[0], visits[:_NEIGHBOURS]
             promising = any(visit.reachable < _PROMISING * gap for visit in neighbours)
@@ -110,7 +135,7 @@ class JointMethod(Method[JointStart]):
                 if size >= _TELLING_SIZE and nearest.reachable > _OUTCLASSED * gap:
                     break
             elif promising or len(neighbours) < _NEIGHBOURS or size == largest:
-                return JointStart(Visit(goal.potentials, size, nearest.iterate))
+                return JointStart(nearest.at(goal.potentials))
         return JointStart(finished=True)
 
     def informed_by(self, experience: Visit | None) -> JointMethod:
@@ -123,7 +148,7 @@ class JointMethod(Method[JointStart]):
             or _apart(visit, experience.potentials) >= _SAME_POTENTIALS
         ]
         visits.append(experience)
-        while sum(len(v.iterate.w) for v in visits if v.iterate) > _MOST_KEPT_ENTRIES:
+        while sum(v.iterate.nbytes for v in visits if v.iterate) > _MOST_KEPT_BYTES:
             del visits[0]
         return JointMethod(tuple(visits))
 
@@ -134,7 +159,8 @@ class JointMethod(Method[JointStart]):
 
     def warm_up(self, chain: Hamiltonian) -> None:
         sites = np.array([(n, 0, 0, 0) for n in range(2)])
-        program = Program(chain, sites, np.array([[0, 1]]), [sites])
+        moments = MomentMatrix(chain, sites, np.array([[0, 1]]))
+        program = Program(chain, moments, [as_block(chain, sites)])
         bound = ADMM(program, np.zeros(2), np.zeros((0, 2)), None).round(UNLIMITED)
         check(chain, certificate_for(program, bound, 1e-3))
 
@@ -158,51 +184,78 @@ class JointStretch(Stretch[JointStart]):
         if self.start.finished or visit is None:
             return
         try:
-            yield from self._run(sizes.program(self._model, visit.size), visit)
+            yield from self._run(visit)
         except np.linalg.LinAlgError:  # the iterations have lost all precision
             self.start, self.experience = JointStart(finished=True), None
 
-    def _run(self, program: Program, visit: Visit) -> Iterator[Certificate]:
+    def _run(self, visit: Visit) -> Iterator[Certificate]:
         goal = self._goal
-        admm = ADMM(program, goal.potentials, goal.equations, visit.iterate)
         best, gaps = None, []
         with suppress(OutOfTime):  # what has been gained is still worth a certificate
-            for bound in self._rounds(admm):
-                best = bound if best is None or bound.value > best.value else best
-                gaps.append(max(goal.level - best.value, goal.slack))
-                self.experience = visit = self._after(visit, bound, admm.iterate)
-                if visit.used_up or self._is_slow(gaps):
+            for program, bound in self._rounds(visit):
+                if best is None or bound.value > best[1].value:
+                    best = program, bound
+                gaps.append(max(goal.level - best[1].value, goal.slack))
+                if self._is_enough(gaps):
                     break
         if best and gaps[-1] < (1 - _WORTH_A_CERTIFICATE) * (goal.level - goal.bound):
             loss = min(_ROUNDING_LOSS * (goal.level - goal.bound), _MOST_ROUNDING_LOSS * gaps[-1])
-            yield certificate_for(program, best, loss)
+            yield certificate_for(*best, loss)
 
-    def _rounds(self, admm: ADMM) -> Iterator[Bound]:
+    def _rounds(self, visit: Visit) -> Iterator[tuple[Program, Bound]]:
         """Each round's bound, while there is time left to check it."""
-        for _ in range(_MOST_ROUNDS_AT_ONCE):
+        goal, admm = self._goal, None
+        revising = visit.size > 0 and pays_to_revise(self._model)  # the first size is to be quick
+        for count in range(_MOST_ROUNDS_AT_ONCE):
+            if count % _ROUNDS_PER_CHOICE == 0 and visit.to_choose:
+                visit, admm = self._with_new_blocks(visit), None
+            if admm is None:
+                program = sizes.program(self._model, visit.size, visit.chosen)
+                admm = ADMM(program, goal.potentials, goal.equations, visit.iterate)
             start = time.monotonic()
             bound = admm.round(self._budget)
             if not math.isfinite(bound.value):
                 raise np.linalg.LinAlgError("the bound is not finite")
-            yield bound
+            iterate = admm.iterate()
+            merits = program.merits(bound.dual, iterate.correlations) if revising else {}
+            visit = self._after(replace(visit, iterate=iterate, merits=merits), bound)
+            self.experience = visit
+            yield program, bound
             if self._budget.remaining < 2 * (time.monotonic() - start):
                 return
 
-    def _after(self, visit: Visit, bound: Bound, iterate: Iterate) -> Visit:
+    def _with_new_blocks(self, visit: Visit) -> Visit:
+        fixed = sizes.fixed_parts(self._model, visit.size)[1]
+        seed = zlib.crc32(np.append(visit.potentials, visit.bounds).tobytes())
+        chosen = choose(self._model, fixed, visit.merits, sizes.ROOM[visit.size], seed)
+        return replace(visit, chosen=chosen)
+
+    def _is_enough(self, gaps: list[float]) -> bool:
+        """Whether the size is used up, or the bound is a new best and now rises slowly."""
+        if len(gaps) % _ROUNDS_PER_CHOICE and self.experience.to_choose:
+            return False  # new blocks have yet to show their worth
+        before = self._goal.level - self._goal.bound
+        new_best = gaps[-1] < (1 - _NEW_BEST) * before
+        slow = len(gaps) > 2 and gaps[-3] - gaps[-1] < max(_SLOW * gaps[-3], _AMPLE * before)
+        return self.experience.used_up or (new_best and slow)
+
+    def _after(self, visit: Visit, bound: Bound) -> Visit:
         """The visit with one more round. It is used up if it can add little to the best bound."""
         bounds = (*visit.bounds, max((bound.value, *visit.bounds[-1:])))
         # If the error falls as 1 / rounds, as much is left as the later half of them has gained.
-        room = max(bound.room, bounds[-1] - bounds[(len(bounds) - 1) // 2])
+        stirred = _STIRRING if visit.merits else 1
+        room = max(bound.room / stirred, bounds[-1] - bounds[(len(bounds) - 1) // 2])
         gap = self._goal.level - bounds[-1]
         known = min(gap, self._goal.level - self._goal.bound)
-        little_left = known - (gap - room) < _CONVERGED * known and room < gap / 2
-        used_up = (little_left and len(bounds) >= _LEAST_ROUNDS) or len(bounds) >= _MOST_ROUNDS
-        return Visit(visit.potentials, visit.size, iterate, bounds, gap - room, used_up)
-
-    def _is_slow(self, gaps: list[float]) -> bool:
-        """Whether the bound is a new best, and now rises slowly."""
-        new_best = gaps[-1] < (1 - _NEW_BEST) * (self._goal.level - self._goal.bound)
-        return new_best and len(gaps) > 2 and gaps[-1] > (1 - _SLOW) * gaps[-3]
+        settled = bound.room < _SETTLED * gap
+        little_left = known - (gap - room) < _CONVERGED * known and settled
+        used_up = (little_left and len(bounds) >= stirred * _LEAST_ROUNDS) or len(
+            bounds
+        ) >= _MOST_ROUNDS
+        to_choose = settled and bool(visit.merits)
+        return replace(
+            visit, to_choose=to_choose, bounds=bounds, reachable=gap - room, used_up=used_up
+        )
 
 
 def certificate_for(program: Program, bound: Bound, loss: float) -> Certificate:

@@ -15,26 +15,40 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
-from ...model.basis import as_factors, largest_values, mean_squares, stack
+from ...model.basis import as_factors, largest_values, mean_squares, pack, stack
 from ...model.hamiltonian import Hamiltonian
+from ...model.symmetry import Operation
 from ..orbits import (
+    images,
     keys_of_terms,
     linear_terms,
     orbit_keys,
     point_monomials,
-    stabiliser,
     variables_of,
 )
 from .moments import PRECISION, MomentMatrix, add_at, orthonormal_functions
 
+Block = tuple[tuple[int, ...], ...]
+"""Sites (i, j, k, p), those with the fewest species first."""
+
 _LARGEST_FACTOR = 36  # rows of a Kronecker factor: larger wastes work, and smaller wastes calls
 
-_WEIGHT, _WEIGHT_POWER = 80.0, -0.3
-"""A block of n configurations is weighted by 80 n^-0.3 against the moment matrix."""
+_WEIGHT, _WEIGHT_POWER = 60.0, -0.3
+"""A block of n configurations is weighted by 60 n^-0.3 against the moment matrix."""
+
+_EVEN_ODDS = 0.1
+"""Mixed into the species' frequencies for a block's merit. With more, merit goes to the large
+energies of species that the facet lacks, which every block has."""
+
+
+def as_block(model: Hamiltonian, sites: np.ndarray) -> Block:
+    """The `Block` of these sites."""
+    order = np.argsort(model.lattice.radices[sites[:, 3]], kind="stable")
+    return tuple(map(tuple, sites[order].tolist()))
 
 
 class Tables:
@@ -49,11 +63,14 @@ class Tables:
         self.radices = radices = tuple(model.lattice.radices[blocks[0, :, 3]].tolist())
         self._size = size = int(np.prod(radices))
         # An index names a configuration, and also a monomial: one function on each site.
-        least = [_least_images(radices, stabiliser(b, model.operations)[0]) for b in blocks]
-        named = np.array(least) + size * np.arange(len(blocks))[:, None]
-        self._kept, which, self._copies = np.unique(named, False, True, True)
+        least = _least_images(radices, _symmetries(model, blocks))
+        named = (least + size * np.arange(len(blocks))[:, None]).ravel()
+        first_images = named == np.arange(len(named))
+        self._kept, which = np.flatnonzero(first_images), (first_images.cumsum() - 1)[named]
+        self._copies = np.bincount(which)
         self.length = len(self._kept)
         self._block, index = np.divmod(self._kept, size)
+        self.starts = np.searchsorted(self._block, np.arange(len(blocks)))
         self._transposed = index * len(blocks) + self._block
 
         variables = variables_of(blocks.reshape(-1, 4), model.lattice.radices)
@@ -101,12 +118,18 @@ class Tables:
         table.flat[self._kept] = excess * self._copies
         return table
 
+    def merits(self, dual: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Each block's mean energy, if its sites have these [sublattice, species] at random."""
+        table = self.energies(dual)
+        for radix, sites in zip(self.radices, self.blocks.transpose(1, 0, 2), strict=True):
+            table = frequencies[sites[:, 3], None, :radix] @ table.reshape(len(table), radix, -1)
+        return table.ravel()
+
     def _energies(self, dual: np.ndarray) -> np.ndarray:
         return dual.astype(float) * self._scale * self._size / self._copies
 
     def _minima(self, dual: np.ndarray) -> np.ndarray:
-        starts = np.searchsorted(self._block, np.arange(len(self.blocks)))
-        return np.minimum.reduceat(self._energies(dual), starts)
+        return np.minimum.reduceat(self._energies(dual), self.starts)
 
 
 @cache
@@ -120,10 +143,23 @@ def _factors(radices: tuple[int, ...]) -> list[np.ndarray]:
     return [factor.astype(PRECISION) for factor in factors]
 
 
-def _least_images(radices: tuple[int, ...], permutations: np.ndarray) -> np.ndarray:
-    """For each configuration, the first that a permutation of the sites makes of it."""
+def _symmetries(model: Hamiltonian, blocks: np.ndarray) -> np.ndarray:
+    """A row for each map that keeps a block: the block's index, then how its sites are permuted."""
+    moved = images(blocks, [Operation.identity(model.lattice.size), *model.operations])
+    moved[..., :3] -= moved[..., :3].min(axis=2, keepdims=True)
+    codes = pack(moved)
+    matches = codes[..., None] == codes[0, :, None]
+    maps, kept = np.nonzero(matches.any(axis=3).all(axis=2))
+    return np.unique(np.column_stack([kept, matches[maps, kept].argmax(axis=2)]), axis=0)
+
+
+def _least_images(radices: tuple[int, ...], symmetries: np.ndarray) -> np.ndarray:
+    """For each block and configuration, the first that the block's `_symmetries` make of it."""
     indices = np.arange(np.prod(radices), dtype=np.int32).reshape(radices)
-    return reduce(np.minimum, (indices.transpose(p) for p in permutations)).ravel()
+    least = np.repeat(indices[None], symmetries[-1, 0] + 1, axis=0)
+    for block, *permutation in symmetries.tolist():
+        np.minimum(least[block], indices.transpose(permutation), out=least[block])
+    return least.reshape(len(least), -1)
 
 
 class Program:
@@ -133,6 +169,10 @@ class Program:
     ----------
     cones, spans
         The moment matrix, then the tables, and where each lies in a vector A y.
+    places
+        Where each block lies in such a vector.
+    keys
+        The orbit of each correlation.
     costs, empty
         c without chemical potentials, and the y of a random alloy, whose only entry is the first 1.
     inverse_metric
@@ -141,25 +181,26 @@ class Program:
         How far the terms that no cone holds can lower the energy.
     """
 
-    def __init__(
-        self, model: Hamiltonian, ball: np.ndarray, pairs: np.ndarray, blocks: Iterable[np.ndarray]
-    ) -> None:
+    def __init__(self, model: Hamiltonian, moments: MomentMatrix, blocks: Iterable[Block]) -> None:
         self.model, lattice = model, model.lattice
         alike = defaultdict(list)
-        for block in blocks:
-            block = block[np.argsort(lattice.radices[block[:, 3]], kind="stable")]
-            alike[tuple(lattice.radices[block[:, 3]])].append(block)
-        self.moments = MomentMatrix(model, ball, pairs)
+        for block in dict.fromkeys(blocks):
+            alike[tuple(len(lattice.species[site[3]]) for site in block)].append(block)
+        self.moments = moments
         self.tables = [Tables(model, np.array(group)) for group in alike.values()]
         self.cones: list[MomentMatrix | Tables] = [self.moments, *self.tables]
         ends = np.cumsum([cone.length for cone in self.cones])
         self.spans = [slice(end - c.length, end) for c, end in zip(self.cones, ends, strict=True)]
         self.length = int(ends[-1])
+        self.places: dict[Block, slice] = {}
+        for group, tables, span in zip(alike.values(), self.tables, self.spans[1:], strict=True):
+            edges = [*(span.start + tables.starts).tolist(), span.stop]
+            self.places.update(zip(group, map(slice, edges, edges[1:]), strict=False))
 
         points = point_monomials(lattice)
         monomials = stack(as_factors([()]), points, model.factors)
         own = orbit_keys(monomials, model.operations)
-        keys = np.unique(np.concatenate([own, *(cone.keys for cone in self.cones)]))
+        self.keys = keys = np.unique(np.concatenate([own, *(cone.keys for cone in self.cones)]))
         self._indices = [np.searchsorted(keys, cone.keys) for cone in self.cones]
         metric = np.zeros(len(keys))
         for cone, indices in zip(self.cones, self._indices, strict=True):
@@ -194,6 +235,18 @@ class Program:
         for cone, indices, span in zip(self.cones, self._indices, self.spans, strict=True):
             total[indices] += cone.adjoint(vector[span])
         return total
+
+    def merits(self, dual: np.ndarray, correlations: np.ndarray) -> dict[Block, float]:
+        """How much of the bound rests on each block, where the correlations are these."""
+        radices = self.model.lattice.radices
+        points = np.split(correlations[self._linear[0][1:]], np.cumsum(radices - 1)[:-1])
+        frequencies = np.zeros((len(radices), radices.max()))
+        for row, radix, point in zip(frequencies, radices, points, strict=True):
+            shares = np.append(1, point) @ orthonormal_functions(radix)
+            row[:radix] = ((1 - _EVEN_ODDS) * shares.clip(0, radix) + _EVEN_ODDS) / radix
+        pairs = zip(self.tables, self.spans[1:], strict=True)
+        merits = np.concatenate([tables.merits(dual[span], frequencies) for tables, span in pairs])
+        return dict(zip(self.places, merits.tolist(), strict=True))
 
     def least(self, dual: np.ndarray) -> float:
         """A lower bound on the product of any vector with the A y of an ordering."""

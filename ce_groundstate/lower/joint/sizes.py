@@ -1,4 +1,4 @@
-"""Which rows and which blocks the joint relaxation has at each size. All follow from the model."""
+"""The rows of the joint relaxation at each size, and the blocks that it has for every facet."""
 
 from __future__ import annotations
 
@@ -14,10 +14,14 @@ from ...proof.joint import LARGEST_OVERLAP
 from ...proof.orbits import FARTHEST_CELL, MOST_OPERATIONS
 from ..orbits import orbit_keys, stabiliser
 from ..shapes import SAME_DISTANCE, centres, nearest_sites, shell_ends, sites_for_every_pair
-from .program import Program
+from .moments import MomentMatrix
+from .program import Block, Program, as_block
 
 ENTRIES = (1e4, 3e4, 1e5, 3e5, 9e5, 2.7e6)
 """At each size, the entries of the moment matrix that symmetry leaves. Time goes as these."""
+
+ROOM = (2e4, 1e5, 2.4e5, 5e5, 9.2e5, 9.2e5)
+"""At each size, the configurations of all the chosen blocks. A certificate lists each one."""
 
 _MOST_SITES = 600  # in the ball
 _SITES_PER_ROOT_ROW = 2.0  # n sites have n^2 / 2 pairs, so this leaves room to choose among them
@@ -31,13 +35,6 @@ long pairs near the centre reach more clusters than short pairs far out."""
 _MOST_BLOCKS = 1500  # with the same number of sites
 _MOST_CONFIGURATIONS = 2**20  # in all the blocks of clusters, or twice the entries if that is less
 
-_COMPACT_BLOCKS = 24
-_CONFIGURATIONS_PER_ENTRY = 2.0  # in them all; they then take about as long as the matrix
-_MOST_BITS = 15  # of each, since a certificate lists every configuration
-_IRREGULARITY = 0.15  # the random strain of a block, and the scatter of its sites' distances
-_SITES_TO_CHOOSE_FROM = 4 * _MOST_BITS
-_ATTEMPTS_PER_BLOCK = 4  # small blocks often come out alike
-
 
 def suits(model: Hamiltonian) -> bool:
     """Whether the checker could take a certificate for this model."""
@@ -47,9 +44,16 @@ def suits(model: Hamiltonian) -> bool:
     return bool(exact and near and len(model.operations) <= MOST_OPERATIONS)
 
 
+@lru_cache(maxsize=4)
+def program(model: Hamiltonian, size: int, chosen: tuple[Block, ...]) -> Program:
+    """The relaxation of this size, with these blocks added."""
+    moments, blocks = fixed_parts(model, size)
+    return Program(model, moments, (*blocks, *chosen))
+
+
 @lru_cache(maxsize=len(ENTRIES))
-def program(model: Hamiltonian, size: int) -> Program:
-    """The relaxation of this size."""
+def fixed_parts(model: Hamiltonian, size: int) -> tuple[MomentMatrix, tuple[Block, ...]]:
+    """The moment matrix of this size, and the blocks that hold the model's clusters."""
     sites, distances = nearest_sites(model, centres(model)[0], _MOST_SITES)
     symmetry = len(stabiliser(sites, model.operations)[0])
     rows = math.sqrt(ENTRIES[size] * symmetry)
@@ -59,10 +63,8 @@ def program(model: Hamiltonian, size: int) -> Program:
     lengths = np.linalg.norm(positions[:, None] - positions, axis=2)
     functions = model.lattice.radices[sites[:, 3]] - 1
     pairs = _product_pairs(functions, distances, lengths, rows - functions.sum())
-    bits = min(math.log2(_CONFIGURATIONS_PER_ENTRY * ENTRIES[size] / _COMPACT_BLOCKS), _MOST_BITS)
     blocks = _cluster_blocks(model, sites, lengths, min(2 * ENTRIES[size], _MOST_CONFIGURATIONS))
-    blocks += _compact_blocks(model, bits)
-    return Program(model, sites, pairs, blocks)
+    return MomentMatrix(model, sites, pairs), tuple(as_block(model, block) for block in blocks)
 
 
 def _whole_shells(values: np.ndarray, costs: np.ndarray, most: float) -> int:
@@ -92,15 +94,10 @@ def _product_pairs(
     return pairs[order[: _whole_shells(remoteness[order], costs, rows)]]
 
 
-def _orbits_of(model: Hamiltonian, blocks: np.ndarray) -> np.ndarray:
-    """A key for each set of sites [block, site, 4], which those that symmetry relates share."""
-    marked = np.concatenate([blocks, np.ones((*blocks.shape[:2], 1), dtype=np.int64)], axis=2)
-    return orbit_keys(marked, model.operations)
-
-
 def _distinct(model: Hamiltonian, blocks: np.ndarray) -> list[np.ndarray]:
     """One of each orbit of sets of sites, in their order."""
-    first = np.unique(_orbits_of(model, blocks), return_index=True)[1]
+    keys = orbit_keys(np.insert(blocks, 4, 1, axis=2), model.operations)
+    first = np.unique(keys, return_index=True)[1]
     return list(blocks[np.sort(first)][:_MOST_BLOCKS])
 
 
@@ -126,27 +123,3 @@ def _cluster_blocks(
             affordable.append(block)
             room -= configurations
     return affordable
-
-
-def _compact_blocks(model: Hamiltonian, most_bits: float) -> list[np.ndarray]:
-    """Lumps of sites about random points. They rule out local frustration.
-
-    Each shape rules out another kind, so many small ones do far better than a few large balls.
-    """
-    lattice = model.geometry
-    generator = np.random.default_rng(0)
-    blocks: dict[int, np.ndarray] = {}
-    for _ in range(_ATTEMPTS_PER_BLOCK * _COMPACT_BLOCKS):
-        home = cartesian(lattice, np.array([0, 0, 0, generator.integers(lattice.size)]))
-        sites = nearest_sites(model, home, _SITES_TO_CHOOSE_FROM)[0]
-        positions = cartesian(lattice, sites)
-        corners = positions[[0, *generator.integers(1 + 4 * model.dimension, size=3)]]
-        centre = generator.dirichlet(np.ones(len(corners))) @ corners
-        strain = np.eye(3) + _IRREGULARITY * generator.normal(size=(3, 3))
-        distances = np.linalg.norm((positions - centre) @ strain, axis=1)
-        sites = sites[np.argsort(distances * generator.lognormal(0, _IRREGULARITY, len(sites)))]
-        block = sites[np.log2(lattice.radices[sites[:, 3]]).cumsum() <= most_bits]
-        blocks.setdefault(int(_orbits_of(model, block[None])[0]), block)
-        if len(blocks) == _COMPACT_BLOCKS:
-            break
-    return list(blocks.values())

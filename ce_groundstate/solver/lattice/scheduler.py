@@ -329,7 +329,9 @@ class Scheduler:
         if outcome.rejection:
             message = f"The checker rejected a certificate, as {outcome.rejection}. It is not used."
             warnings.warn(f"{message} Please report this.", RuntimeWarning, stacklevel=1)
+        spread = self.tasks.spread
         self._accept(outcome.bounds)
+        self._shares.credit(name, spread, self.tasks.spread)
         _log_bound_job(self.model.lattice, task, name, seconds)
         for bound in outcome.bounds:
             gap = self.answer.gap(task.facet, self.certified)

@@ -1,8 +1,8 @@
 """The work on each facet's lower bound: its job, and its share of the time.
 
 Large blocks can close a gap, and do so in seconds on an easy fit. The joint relaxation never quite
-closes one, but on a hard fit it gets much nearer. So blocks go first, and keep the larger share
-for as long as they are seen to prove facets.
+closes one, but on a hard fit it gets much nearer. So blocks go first, and then each method's share
+of the time follows what it has lately gained.
 """
 
 from __future__ import annotations
@@ -46,7 +46,12 @@ _BLOCKS_ALONE_SECONDS = 2.0  # most small fits are proven by then
 _BLOCKS_FIRST_SECONDS = 30.0  # and most others that can be, by then,
 _FAR_OFF = 0.04  # unless a gap is still this share of the model's scale
 _BLOCK_SHARES = (0.05, 0.9)  # after that, the least and the most of the time
-_SHARE_PER_PROVEN_FACET = 2.0  # times the fraction of the facets that are proven
+_SHARE_FOR_PROOFS = 2.0  # blocks get at least this times the proven fraction, or later its square
+
+# A gain is the fall in the logarithm of `FacetTasks.spread`.
+_TRIAL_GAIN = 0.5  # that the joint relaxation is credited with at first, since it starts behind
+_HOPE = 0.02  # is added to each method's gains, so that two that have stalled share alike
+_FORGETTING = 2  # a gain fades as this power of the time
 
 # Time goes to the largest gap, over a power of the time that it has had, so none waits for ever.
 _AGEING = {"blocks": 0.5, "joint": 0.03}
@@ -237,6 +242,11 @@ class FacetTasks:
         """Those whose gap is not closed yet."""
         return [task for task in self if task.gap > self._frontier.question.tolerance]
 
+    @property
+    def spread(self) -> float:
+        """One figure for all the gaps, in which the widest count most."""
+        return math.hypot(*(task.gap for task in self.open))
+
     def follow_frontier(self) -> None:
         """Give each new facet a task, and end the tasks of the facets that are gone."""
         frontier = self._frontier
@@ -320,11 +330,18 @@ class Shares:
         self._scale = scale
         self._block_share = 1.0
         self._owed_to_joint = 0.0
+        self._gains = {"blocks": 0.0, "joint": _TRIAL_GAIN}
+        self._faded_at = 0.0
 
     def book(self, method: str, seconds: float) -> None:
         """Count some seconds of work, or take them back."""
         self.seconds += seconds
         self._owed_to_joint += seconds * (1 - self._block_share - (method == "joint"))
+
+    def credit(self, method: str, before: float, after: float) -> None:
+        """Note how a job changed the `FacetTasks.spread`, once the methods are competing."""
+        if self._block_share < 1 and 0 < after < before:
+            self._gains[method] += math.log(before / after)
 
     def next_method(self, ready: Collection[str], tasks: FacetTasks) -> str:
         """Which of the methods that have something to do is due."""
@@ -333,11 +350,19 @@ class Shares:
         if self.seconds < (_BLOCKS_ALONE_SECONDS if far_off else _BLOCKS_FIRST_SECONDS):
             self._block_share, self._owed_to_joint = 1.0, 0.0
         else:
-            proven = 1 - len(tasks.open) / len(list(tasks))
-            wanted = _BLOCK_SHARES[0] + _SHARE_PER_PROVEN_FACET * proven
-            self._block_share = min(wanted, _BLOCK_SHARES[1])
+            self._block_share = self._earned_share(1 - len(tasks.open) / len(list(tasks)))
+        self._faded_at = max(self._faded_at, self.seconds)
         due = "joint" if self._owed_to_joint > 0 else "blocks"
         return due if due in ready else next(iter(ready))
+
+    def _earned_share(self, proven: float) -> float:
+        """The blocks' share, if this fraction of the facets is proven."""
+        fading = min(self._faded_at / self.seconds, 1) ** _FORGETTING
+        self._gains = {method: fading * gain for method, gain in self._gains.items()}
+        by_gains = (self._gains["blocks"] + _HOPE) / (sum(self._gains.values()) + 2 * _HOPE)
+        # Only blocks finish a proof. Later on, a few easy facets no longer promise one.
+        by_proofs = _SHARE_FOR_PROOFS * proven ** (1 if self.seconds < _BLOCKS_FIRST_SECONDS else 2)
+        return float(np.clip(max(by_gains, by_proofs), *_BLOCK_SHARES))
 
 
 def urgency(task: FacetTask, method: str) -> float:
