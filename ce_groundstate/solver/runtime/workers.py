@@ -22,6 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 from ... import __version__
 from ...budget import UNLIMITED, Budget, available_cores
+from ...lower.blocks.growth import BlockMethod
 from ...lower.registry import METHODS
 from ...minimize.branch import Branch
 from ...model.hamiltonian import Hamiltonian
@@ -80,7 +81,7 @@ def warm_up_common(backwards: bool = False) -> None:
     the kernels each, and find the other half in the cache.
     """
     linear_algebra()
-    steps = [_warm_up_cells, _warm_up_checker, _warm_up_branch, METHODS["blocks"].warm_up]
+    steps = [_warm_up_cells, _warm_up_checker, _warm_up_branch, BlockMethod().warm_up]
     with _collecting_rarely():
         for step in reversed(steps) if backwards else steps:
             step(_chain())
