@@ -23,6 +23,9 @@ HARD_FITS = {
     "NASICON": "nasicon/model.json",
     "Zr-N": "casm-zrn",
     "Zr-O": "casm-zro",
+    "Hf-N-O": "many-species/hfno.json.gz",
+    "fcc6": "many-species/fcc6.json.gz",
+    "drx7": "many-species/drx7.json.gz",
 }
 
 
