@@ -237,8 +237,6 @@ class CertifiedHull:
         self.seconds = 0.0
         self._most_seconds = most_seconds
         self._walls = space.walls
-        self._window = np.array(space.window, dtype=float)
-        self._equations = space.equation_rows
         self._envelope = Envelope(self._walls)
         self._added: list[Checked] = []
         self._corners = np.zeros((0, len(self._walls[0])))  # rows (energy, *x)
@@ -285,26 +283,6 @@ class CertifiedHull:
             values = self._corners @ np.append(1, -potentials)
             self._least[key] = float(values.min()), self._corners[values.argmin()].tolist()
         return self._least[key]
-
-    def with_multipliers(self, potentials: np.ndarray) -> np.ndarray:
-        """Rows of potentials, each with the multipliers of the certificate that is nearest to it.
-
-        A multiple of an equation, such as the net charge, changes the energy of no allowed
-        ordering. But tabu search leaves them for a move or two, and only with the right multiple
-        can it tell a good move from one that merely adds charge.
-        """
-        if not len(self._equations) or not self.bounds:
-            return potentials
-        from scipy.spatial.distance import cdist
-
-        certified = np.array([bound.certificate.chemical_potentials for bound in self.bounds])
-        # Two planes are near if they differ by about the same at every corner of the window.
-        spread = (self._window - self._window.mean(axis=0)).T
-        apart = (
-            certified[cdist(potentials @ spread, certified @ spread).argmin(axis=1)] - potentials
-        )
-        rows = np.vstack([self._equations, np.ones(apart.shape[1])])  # a constant does nothing
-        return potentials + np.linalg.lstsq(rows.T, apart.T)[0][:-1].T @ self._equations
 
     def height(self, x: np.ndarray) -> np.ndarray:
         """The least energy that is not ruled out, at rows of fractions."""

@@ -276,7 +276,7 @@ class Scheduler:
         gaps = np.array([task.gap for task in owners])
         states = [task.facet.states for task in owners]
         seconds = float(np.clip(_CELL_JOB_SHARE_OF_SEARCH * self.seconds, *_CELL_JOB_SECONDS))
-        potentials = self.certified.with_multipliers(np.concatenate(trials))
+        potentials = np.concatenate(trials)
         batch = self.cells.next_batch(potentials, gaps, states, seconds)
         if batch is None:
             return None
