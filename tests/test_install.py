@@ -73,7 +73,7 @@ def test_the_main_job_runs_from_a_read_only_package(installed, tmp_path):
     result = json.loads((tmp_path / "result.json").read_text())
     assert result["proven"] and len(result["states"]) == 16 and not done.stderr
     assert len(list(tmp_path.glob("*.cif"))) == 16 and (tmp_path / "hull.png").exists()
-    assert "It is proven" in installed.run("ce-groundstate", "verify", tmp_path).stdout
+    assert "Proven: no ordering" in installed.run("ce-groundstate", "verify", tmp_path).stdout
     assert list(installed.cache.rglob("*.nbi")) or sys.platform != "linux"
 
 
