@@ -94,7 +94,12 @@ def examine_sentences(case, result, every, mu, slack):
 def allowed_orderings(case, result, sites):
     """The fractions and energy of each ordering of one layer that the question allows."""
     cells = min(small_cells(case, result)[1], sites // case.lattice.size)
-    for supercell in all_supercells(min(case.dimension, result.model.dimension), cells):
+    reached = np.any([np.ptp(cluster, axis=0)[:3] for cluster, _ in case.tables if cluster], axis=0)
+    if result.model.dimension < reached.sum():  # the layers lie askew to the case's axes
+        cells = min(cells, 1)
+    for supercell in all_supercells(case.dimension, cells):
+        if (np.diag(supercell)[~reached] > 1).any():  # a stack of layers that do not interact
+            continue
         names, energies = case.orderings(supercell)
         counts = (names[:, :, None] == np.arange(len(case.lattice.names))).sum(axis=1)
         for *row, energy in np.unique(np.column_stack([counts, energies]), axis=0):
