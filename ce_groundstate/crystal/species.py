@@ -27,6 +27,9 @@ ABSTRACT = "X"
 NAME_PROPERTY = "species_name"
 """The site property that tells apart species which pymatgen cannot, such as Fe_up and Fe_down."""
 
+LABEL_ARRAYS = (NAME_PROPERTY, "oxi_states")
+"""The arrays of ``Atoms`` that tell the species of one element apart. A database row drops them."""
+
 EXACT = 1e-6
 """An occupancy this near to a fraction is that fraction, and has not been rounded."""
 

@@ -17,7 +17,7 @@ from pymatgen.io.cif import CifWriter
 from pymatgen.io.vasp.inputs import Poscar
 
 from ..adapters.structures.atat import format_str_out
-from ..crystal.species import NAME_PROPERTY, names_of, stand_in_elements, symbol_of
+from ..crystal.species import LABEL_ARRAYS, NAME_PROPERTY, names_of, stand_in_elements, symbol_of
 from ..crystal.structures import require_geometry, to_structure
 from ..results.encoding import finite
 from ..results.result import Certified
@@ -87,9 +87,8 @@ def write_database(path: Path, items: Iterable[Item]) -> None:
         for item in items:
             if has_atoms(item.state):
                 atoms = item.state.atoms
-                # A row drops the arrays that ASE does not know.
-                kept = (NAME_PROPERTY, "oxi_states")
-                data = {key: atoms.arrays[key].tolist() for key in kept if key in atoms.arrays}
+                kept = (key for key in LABEL_ARRAYS if key in atoms.arrays)
+                data = {key: atoms.arrays[key].tolist() for key in kept}
                 database.write(atoms, _facts(item), data=data)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..crystal.conservation import by_element
-from ..crystal.species import MOMENT_PROPERTIES, read_moments
+from ..crystal.species import LABEL_ARRAYS, MOMENT_PROPERTIES, read_moments
 from ..crystal.structures import formula, to_atoms
 from ..exceptions import InputError
 from ..fitting.calculations import Calculation, read_calculations
@@ -19,7 +19,7 @@ from ..model.equivalence import canonical
 from ..model.ordering import Ordering
 from ..results.state import State
 from .calculators import Outcome
-from .log import LABELS, Log, Record
+from .log import Log, Record
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -104,7 +104,7 @@ class Intake:
         began = to_atoms(self.log.host, start)
         if not np.array_equal(began.numbers, atoms.numbers):
             return [structure]
-        for key in LABELS:
+        for key in LABEL_ARRAYS:
             bare.arrays.pop(key, None)
             if key in began.arrays:
                 labelled.arrays[key] = began.arrays[key]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..adapters.parsing.text import read_json
 from ..building.model import Model
-from ..crystal.species import NAME_PROPERTY
+from ..crystal.species import LABEL_ARRAYS
 from ..crystal.structures import atom_counts
 from ..exceptions import InputError
 from ..model.lattice import Lattice
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "ce-groundstate-study", 1
 FILE_NAME, DATABASE, FIT_HULL = "study.json", "calculations.db", "fit_hull.json"
-LABELS = (NAME_PROPERTY, "oxi_states")
-"""The arrays of ``Atoms`` that tell the species of one element apart."""
 
 _SAME_PLACE = 1e-6  # angstrom, or a share of a cell vector
 
@@ -251,7 +249,7 @@ class Log:
             key: encode_ordering(value) if isinstance(value, Ordering) else value
             for key, value in record._asdict().items()
         }
-        labels = (key for key in LABELS if key in atoms.arrays)  # which a row would drop
+        labels = (key for key in LABEL_ARRAYS if key in atoms.arrays)
         return atoms, keys, data | {key: atoms.arrays[key].tolist() for key in labels}
 
 
