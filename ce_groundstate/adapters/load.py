@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _LARGEST_OPENED = 50_000_000
 """Bytes. A larger file with no telling name, such as a WAVECAR, is not opened on the off chance."""
 
-_CIF = re.compile(r"^[ \t]*_cell[_.]length_a\s", re.MULTILINE)
+_CIF = re.compile(r"^[ \t]*_cell[_.]length_a\s", re.MULTILINE | re.IGNORECASE)
 _PYCLUPAN_ECIS = re.compile(r"^intercept:.*\s+eci:", re.MULTILINE)
 _PYCLUPAN_NAME = re.compile(r"pyclupan_.*\.yaml")
 
@@ -307,7 +307,7 @@ def _pyclupan_error(path: Path) -> InputError:
 def _cif_error(path: Path) -> InputError:
     name = shlex.quote(str(path))
     try:
-        ordered = load_structure(path).is_ordered
+        ordered = load_structure(path, warn=False).is_ordered
     except InputError:  # the other command will say what is wrong with it
         ordered = False
     if ordered:

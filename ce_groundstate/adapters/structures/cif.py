@@ -1,126 +1,214 @@
-"""CIF files, through pymatgen, with a check on each thing that it would guess or drop."""
+"""CIF files, read as they are written. What cannot be honoured is refused, and any choice noted."""
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ...checks import quote
+import numpy as np
+from pymatgen.core import Composition, Lattice, Structure
+
+from ...checks import at
 from ...exceptions import InputError
+from .cif_rows import read_formula, read_rows
+from .cif_setting import agrees, choose
+from .cif_text import Block, measured, read_blocks
 
 if TYPE_CHECKING:
-    from pymatgen.core import Structure
+    from .cif_rows import Row
+    from .cif_sites import Crystal
 
 NOTES = "reader_notes"
 """The property of a disordered structure that holds what its reader would have the user know."""
 
-_MOST_OCCUPANCY = 1.02  # on one site; refinements overshoot by their error
-_OXIDATION = "_atom_type_oxidation_number"
-_CHARGE = re.compile(r"[A-Za-z]+(?:(\d*\.?\d*)([+-])|([+-])(\d+))")
+ROWS = "cif_rows"
+"""Its property with the "species", "occupancy" and "uncertainty" of each row, by the row's label.
 
+The occupancy is that of the structure's sites. If different rows have one label, the later ones
+are under the label with #2, #3 and so on after it.
+"""
 
-def require_one(count: int, path: Path) -> None:
-    if count != 1:
-        raise InputError(f"{path} holds {count} structures. Save the one you want in its own file.")
+HYDROGEN = "cif_unplaced_hydrogen"
+"""Its property with the labels of the rows that bind hydrogen for which there is no position."""
+
+_LONGEST_BOND = 1.3  # angstrom, from an atom to its hydrogen
+_WHOLE_FORMULA = 0.005  # relative; an ordered crystal that is further from its formula lacks a row
+_THINNEST = 0.01  # angstrom
+_MAGNETIC = "_space_group_(symop_)?magn|_atom_site_moment"
+_MODULATED = "_cell_(wave_vector|modulation)|_space_group_(symop_)?ssg"
+_PARAMETERS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+# What a crystal system leaves no need to list: a value, or the place of the parameter it equals.
+_IMPLIED: dict[str, tuple[Any, ...]] = {
+    "cubic": (None, 0, 0, "90", "90", "90"),
+    "tetragonal": (None, 0, None, "90", "90", "90"),
+    "hexagonal": (None, 0, None, "90", "90", "120"),
+    "rhombohedral": (None, 0, 0, None, 3, 3),
+    "orthorhombic": (None, None, None, "90", "90", "90"),
+    "monoclinic": (None, None, None, "90", None, "90"),
+}
 
 
 def parse_cif(path: Path, text: str) -> Structure:
-    from pymatgen.core import Element
+    """The one crystal in a CIF, in its own cell, with `NOTES` among its properties.
+
+    A site's label is those of its rows, joined by "/". A row's species has an oxidation state only
+    if the file states one, by its label, its type or its element. A stated 0 is kept as 0.
+    """
+    with at(str(path)):
+        block = _only_block(read_blocks(text))
+        notes: list[str] = []
+        formula = read_formula(block)
+        listed = read_rows(block, formula, notes)
+        if not (rows := [row for row in listed if row.occupancy.value > 0]):
+            raise InputError("no atom has an occupancy above 0. Correct _atom_site_occupancy.")
+        if empty := [row for row in listed if row.occupancy.value <= 0]:
+            labels = ", ".join(row.label for row in empty)
+            notes.append(f"These rows have no occupancy above 0, and are left out: {labels}.")
+        lattice = _lattice(block)
+        if block.mentions("_space_group_(symop_)?magn"):
+            return _magnetic(text, rows, notes)
+        crystal = choose(block, rows, lattice.matrix, formula)
+        structure = _structure(crystal, lattice)
+        if block.mentions(_MAGNETIC):
+            if len(crystal.group.operations) == 1 and structure.is_ordered:
+                return _magnetic(text, rows, notes)
+            notes.append("The magnetic moments are not read, as they have no magnetic group.")
+        if block.mentions(_MODULATED):
+            notes.append("The modulation is not read: this is the average structure.")
+        bare = _without_hydrogen(crystal)
+        explained = {row.species.symbol for row in empty} | ({"H"} if bare else set())
+        notes += crystal.notes + _against_formula(crystal, formula, explained, structure.is_ordered)
+    if bare:
+        notes.append(f"The hydrogen on {', '.join(bare)} has no position, and is left out.")
+    structure.properties[NOTES] = notes
+    if not structure.is_ordered:
+        shares = [share for site in crystal.sites for share in site.shares]
+        structure.properties |= {ROWS: _by_label(shares), HYDROGEN: bare}
+    return structure
+
+
+def _only_block(blocks: list[Block]) -> Block:
+    """The block with atoms, and with whatever a global block says for all."""
+    full = [block for block in blocks if block.column("_atom_site_fract_x")]
+    if not full:
+        raise InputError("it lists no atoms in fractional coordinates. Write the CIF again.")
+    if len(full) > 1:
+        names = ", ".join(f"data_{block.name}" for block in full[:5]) + (
+            ", ..." if full[5:] else ""
+        )
+        raise InputError(
+            f"it holds {len(full)} structures ({names}). Save the one you want in its own file."
+        )
+    for block in blocks:
+        if block.name.lower() == "global":
+            full[0].values = block.values | full[0].values
+    return full[0]
+
+
+def _lattice(block: Block) -> Lattice:
+    system = block.text("_space_group_crystal_system", "_symmetry_cell_setting").lower()
+    values: list[float] = []
+    for name, implied in zip(_PARAMETERS, _IMPLIED.get(system, [None] * 6), strict=True):
+        text = block.text(f"_cell_{name}") or implied
+        known = isinstance(text, int)
+        values.append(values[text] if known else measured(text, f"_cell_{name}").value)
+    if (
+        min(values) > 0
+        and max(values[3:]) < min(180, sum(values[3:]) / 2)
+        and sum(values[3:]) < 360
+    ):
+        lattice = Lattice.from_parameters(*values)
+        if np.linalg.norm(lattice.inv_matrix, axis=0).max() < 1 / _THINNEST:
+            return lattice
+    raise InputError("its cell has no volume. Correct the cell's lengths and angles.")
+
+
+def _structure(crystal: Crystal, lattice: Lattice) -> Structure:
+    """The sites in pymatgen's order, with any slight excess of atoms taken off."""
+    species, labels, scaled = [], [], []
+    for site in crystal.sites:
+        if site.is_overfull:
+            raise InputError(
+                f"the occupancies on the site of {site.label} sum to {site.total:.4g}. Make them "
+                f"sum to at most 1 or, if they are different sites, check {crystal.group.name}."
+            )
+        if (total := site.total) > 1:
+            site.shares = [(row, share / total) for row, share in site.shares]
+            scaled += [site.label] if total > 1 + 1e-9 else []
+        contents: dict[Any, float] = defaultdict(float)
+        for row, share in site.shares:
+            contents[row.species] += share
+        species += [Composition(contents)] * len(site.points)
+        labels += [site.label] * len(site.points)
+    if scaled:
+        crystal.notes.append(
+            f"Occupancies that sum to more than 1 were scaled down to 1: {', '.join(scaled)}."
+        )
+    points = np.vstack([site.points for site in crystal.sites])
+    return Structure(lattice, species, points, labels=labels).get_sorted_structure()
+
+
+def _magnetic(text: str, rows: list[Row], notes: list[str]) -> Structure:
+    """gemmi has no magnetic groups, so pymatgen reads these files, with their moments."""
     from pymatgen.io.cif import CifParser
 
-    # By default pymatgen moves coordinates that are near 1/3 or 2/3.
-    parser = CifParser.from_str(
-        _completed(text), frac_tolerance=0, occupancy_tolerance=_MOST_OCCUPANCY
-    )
-    blocks = [block for block in parser.as_dict().values() if "_atom_site_fract_x" in block]
-    if not blocks:
-        raise InputError(f"{path} lists no atoms in fractional coordinates. Write the CIF again.")
-    require_one(len(blocks), path)
-    # pymatgen guesses at what it does not know: it reads Vac as vanadium, and any group as P1.
-    told = []
-    for symbol in _column(blocks[0], "type_symbol") or _column(blocks[0], "label"):
-        letters = re.split("[^A-Za-z]", symbol)[0].title()
-        if letters in ("D", "T"):
-            told.append(f"{letters} is read as H.")
-        if letters != "X" and not Element.is_valid_symbol(letters):
-            raise InputError(
-                f"{path}: {quote(symbol)} is not an element. Name each atom by its element, and "
-                "leave vacancies out."
-            )
-    structures = parser.parse_structures(primitive=False, on_error="raise")
-    groups = {
-        "".join(str(value).split())
-        for key, value in blocks[0].items()
-        if re.search("space_group.(name_h-m|it_number)|int_tables_number", key.lower())
-    }
-    notes = parser.warnings  # type: ignore[attr-defined]
-    if groups - {"P1", "1", "?"} and any("Defaulting to P1" in note for note in notes):
+    parser = CifParser.from_str(text, frac_tolerance=0, occupancy_tolerance=1.02)
+    structure = parser.parse_structures(primitive=False, on_error="raise")[0]
+    if {row.species.symbol for row in rows} != {kind.symbol for kind in structure.composition}:
+        raise InputError("not all its atoms can be read. Give each an _atom_site_type_symbol.")
+    structure.properties[NOTES] = notes
+    if not structure.is_ordered:
+        structure.properties[ROWS] = _by_label([(row, row.occupancy.value) for row in rows])
+    return structure
+
+
+def _without_hydrogen(crystal: Crystal) -> list[str]:
+    """The labels of the rows that are said to bind hydrogen, and have none beside them."""
+    held = [(row, site.points) for site in crystal.sites for row, _ in site.shares]
+    hydrogen = np.vstack([np.empty((0, 3)), *(at for row, at in held if row.species.symbol == "H")])
+    return [
+        row.label
+        for row, points in held
+        if row.has_hydrogen and not (crystal.distances(hydrogen, points[0]) < _LONGEST_BOND).any()
+    ]
+
+
+def _against_formula(
+    crystal: Crystal, formula: dict[str, float], explained: set[str], ordered: bool
+) -> list[str]:
+    """A file that was cut short shows in its formula. So does one whose occupancies were edited."""
+    amounts = crystal.amounts
+    missing = formula.keys() - amounts.keys() - (set() if ordered else explained)
+    close = agrees(crystal, formula, _WHOLE_FORMULA) if ordered else agrees(crystal, formula)
+    if not formula or (close and not missing and amounts.keys() <= formula.keys()):
+        return []
+    has, says = (" ".join(f"{s}{n:.4g}" for s, n in sorted(x.items())) for x in (amounts, formula))
+    if missing == {"H"}:
         raise InputError(
-            f"{path} names a space group that is not known, and lists no operations. Write the CIF "
-            "with its symmetry operations, or in P1."
+            f"its formula, {says}, has hydrogen, but no row gives H a position. Add rows for H. To "
+            "do without it, delete the _chemical_formula lines, and count H in the charge of the "
+            "atom that binds it: -1 for the O of a hydroxide, and 0 for that of water."
         )
-    if any("Some occupancies" in note and "sum to > 1" in note for note in notes):
-        told.append("Occupancies that sum to more than 1 were scaled down to 1.")
-    fault = parser.check(structures[0]) or ""
-    if fault.startswith("Incorrect stoichiometry") and not structures[0].is_ordered:
-        # People edit occupancies and leave the formula, and refinements often round it.
-        told.append(f"The occupancies in {path.name} disagree with its formula, which is ignored.")
-    elif re.match("Missing elements|Incorrect stoichiometry", fault):
+    if missing or ordered:
         raise InputError(
-            f"{path}: the atoms disagree with the file's chemical formula. Copy the whole file "
-            "again or, if you changed its atoms, delete the _chemical_formula lines."
+            f"the atoms disagree with the file's chemical formula: the cell has {has}, and the "
+            f"formula is {says}. Copy the whole file again or, if you changed its atoms, delete "
+            "the _chemical_formula lines."
         )
-    if not structures[0].is_ordered:
-        _join_labels(structures[0], blocks[0])
-        structures[0].properties[NOTES] = list(dict.fromkeys(told))
-    return structures[0]
+    return [f"The occupancies give {has}, and disagree with the formula {says}, which is ignored."]
 
 
-def _column(block: dict[str, Any], name: str) -> list[str]:
-    values = block.get(f"_atom_site_{name}", [])
-    return [values] if isinstance(values, str) else values
-
-
-def _completed(text: str) -> str:
-    """A file with partial occupancies, with two things spelled out that pymatgen would miss.
-
-    An occupancy of "." is 1, and a type such as Ni3+ is an oxidation state.
-    """
-    from pymatgen.io.cif import CifFile, str2float
-
-    file = CifFile.from_str(text)
-    changed = False
-    for block in file.data.values():
-        given = _column(block.data, "occupancy")
-        if {".", "?"} & set(given):
-            given = ["1" if value in ".?" else value for value in given]
-            block.data["_atom_site_occupancy"] = given
-            changed = True
-        types = {name: _CHARGE.fullmatch(name) for name in _column(block.data, "type_symbol")}
-        partial = any(str2float(value) < 1 for value in given)
-        if partial and types and all(types.values()) and not block.data.get(_OXIDATION):
-            old = [loop for loop in block.loops if "_atom_type_symbol" in loop]
-            for loop in old:
-                block.loops.remove(loop)
-                for key in loop:
-                    del block.data[key]
-            block.loops.append(["_atom_type_symbol", _OXIDATION])
-            block.data["_atom_type_symbol"] = list(types)
-            block.data[_OXIDATION] = [
-                m.expand(r"\2\3") + (m[1] or m[4] or "1") for m in types.values() if m
-            ]
-            changed = True
-    return str(file) if changed else text
-
-
-def _join_labels(structure: Structure, block: dict[str, Any]) -> None:
-    """Name a shared site after all its atoms, as in Li1/Ni2. pymatgen keeps the last label."""
-    places = zip(*(_column(block, f"fract_{axis}") for axis in "xyz"), strict=False)
-    sharing: dict[tuple[str, ...], dict[str, None]] = defaultdict(dict)
-    for label, place in zip(_column(block, "label"), places, strict=False):
-        sharing[place][label] = None
-    joined = {label: "/".join(labels) for labels in sharing.values() for label in labels}
-    for site in structure:
-        site.label = joined.get(site.label, site.label)
+def _by_label(shares: list[tuple[Row, float]]) -> dict[str, dict[str, Any]]:
+    rows: dict[str, dict[str, Any]] = {}
+    for row, share in shares:
+        entry = {
+            "species": str(row.species),
+            "occupancy": share,
+            "uncertainty": row.occupancy.uncertainty,
+        }
+        key, number = row.label, 1
+        while rows.setdefault(key, entry) != entry:
+            number += 1
+            key = f"{row.label}#{number}"
+    return rows

@@ -1,4 +1,4 @@
-"""Structure files. pymatgen parses a CIF and ASE extended XYZ, and the others are parsed here."""
+"""Structure files. gemmi parses a CIF and ASE extended XYZ, and the others are parsed here."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ from ...crystal.species import MOMENT_PROPERTIES, NAME_PROPERTY, read_moments
 from ...exceptions import InputError
 from ..parsing.text import Node, PathLike, is_number, plain_name, read_json, read_text, tidy
 from .atat import read_str_outs
-from .cif import parse_cif, require_one
 from .poscar import parse_poscar
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
 _FORTRAN_EXPONENT = re.compile(r"(?<!\S)([+-]?(?:\d+\.\d*|\.\d+))[dD]([+-]?\d+)(?!\S)")
 
 
-def load_structure(path: PathLike) -> Structure:
+def load_structure(path: PathLike, *, warn: bool = True) -> Structure:
     """Read one periodic structure. No code from the file is run.
 
     Parameters
@@ -36,6 +35,9 @@ def load_structure(path: PathLike) -> Structure:
     path
         An ATAT str.out, a CIF, a POSCAR with its line of elements, an extended XYZ file with its
         cell, or a pymatgen Structure as JSON. The format is told from the contents.
+    warn
+        Whether to warn of what had to be chosen or changed to read a CIF. A disordered structure
+        has the same sentences among its properties.
 
     Returns
     -------
@@ -47,6 +49,8 @@ def load_structure(path: PathLike) -> Structure:
     InputError
         If the file is in none of these formats, is damaged, or holds several structures.
     """
+    from .cif import NOTES
+
     path = Path(os.path.expanduser(path))
     text = _plain(read_text(path, strict=False))
     kind, parse = _format(path, text)
@@ -67,7 +71,17 @@ def load_structure(path: PathLike) -> Structure:
             f"{path} has a cell with no volume, or a number that is not finite. Check the "
             "calculation that wrote it."
         )
+    notes = structure.properties.get(NOTES)
+    if notes and warn:
+        warnings.warn(f"{path}: {' '.join(notes)}", stacklevel=2)
+    if structure.is_ordered:
+        structure.properties.pop(NOTES, None)
     return structure
+
+
+def _require_one(count: int, path: Path) -> None:
+    if count != 1:
+        raise InputError(f"{path} holds {count} structures. Save the one you want in its own file.")
 
 
 def _plain(text: str) -> str:
@@ -75,12 +89,14 @@ def _plain(text: str) -> str:
 
 
 def _format(path: Path, text: str) -> tuple[str, Callable[[Path, str], Structure]]:
+    from .cif import parse_cif
+
     name = plain_name(path)
     rows = [
         fields for line in text.split("\n", 200)[:200] if (fields := line.split("#")[0].split())
     ]
     numeric = [len(fields) if all(map(is_number, fields)) else 0 for fields in rows[:5]]
-    if name.endswith(".cif") or re.search(r"^[ \t]*_cell[_.]length_a\s", text, re.MULTILINE):
+    if name.endswith(".cif") or re.search(r"(?im)^[ \t]*_cell[_.]length_a\s", text):
         return "a CIF", parse_cif
     if name.endswith(".json") or text.lstrip().startswith("{"):
         return "a pymatgen Structure", _json
@@ -106,7 +122,7 @@ def _has_scale_and_cell(rows: list[list[str]]) -> bool:
 
 def _str_out(path: Path, text: str) -> Structure:
     structures = read_str_outs(path)
-    require_one(len(structures), path)
+    _require_one(len(structures), path)
     return structures[0]
 
 
@@ -119,7 +135,7 @@ def frame_from(path: Path, text: str) -> Atoms:
     if "lattice" not in content.lower():
         raise InputError(f'{path} has no cell. Write it as extended XYZ, with Lattice="...".')
     frames = list(read_xyz(io.StringIO(content), index=slice(None)))
-    require_one(len(frames), path)
+    _require_one(len(frames), path)
     return frames[0]
 
 
