@@ -12,7 +12,7 @@ import numpy as np
 from pymatgen.core import Structure
 
 from ..adapters.load import load
-from ..adapters.structures.cif import NOTES
+from ..adapters.structures.cif import NOTES, check_hydrogen
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
 from ..checks import MOST_ORDERINGS, at, check_arguments
@@ -104,7 +104,7 @@ def order(
     fit = None if model is None else load(model)
     source = ""
     if isinstance(structure, str | PathLike):
-        source, structure = fsdecode(structure), load_structure(structure)
+        source, structure = fsdecode(structure), load_structure(structure, warn=False)
     with at(source):
         checked_structure(structure)
         if not any(map(is_mixed, structure)):
@@ -119,6 +119,7 @@ def order(
             None if supercell is None else round(abs(np.linalg.det(request.repeats(supercell))))
         )
         if fit is None:
+            check_hydrogen(structure, charges or ())
             structure, guesses = with_charges(structure, charges, copies)
             notes += guesses + overlaps(structure)
         groups = crystallographic_sites(structure, copies)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -86,6 +87,17 @@ def parse_cif(path: Path, text: str) -> Structure:
         shares = [share for site in crystal.sites for share in site.shares]
         structure.properties |= {ROWS: _by_label(shares), HYDROGEN: bare}
     return structure
+
+
+def check_hydrogen(structure: Structure, charged: Container[str]) -> None:
+    """Refuse a Coulomb energy that lacks hydrogen, unless these labels' charges stand in for it."""
+    bare = [label for label in structure.properties.get(HYDROGEN, ()) if label not in charged]
+    if bare:
+        raise InputError(
+            f"The hydrogen on {', '.join(bare)} has no position. Add rows for H. Or, for orderings "
+            f"without it, give each of these labels the charge of its group, as in {bare[0]}=-1: "
+            "-1 for OH, 0 for water and 1 for NH4."
+        )
 
 
 def _only_block(blocks: list[Block]) -> Block:

@@ -48,7 +48,7 @@ def choose(block: Block, rows: list[Row], cell: np.ndarray, formula: dict[str, f
 
 
 def _candidates(block: Block, listed: Group | None, cell: np.ndarray) -> tuple[list[Group], bool]:
-    """The groups that may be meant, the likeliest first, and whether the file contradicts itself."""
+    """The groups that may be meant, the likeliest first, and whether they contradict each other."""
     named, conflict = named_groups(block)
     fitting = [group for group in named if group.misfit(cell) < _STRAINED]
     if listed and listed.is_closed():
