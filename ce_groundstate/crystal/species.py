@@ -33,6 +33,10 @@ LABEL_ARRAYS = (NAME_PROPERTY, "oxi_states")
 EXACT = 1e-6
 """An occupancy this near to a fraction is that fraction, and has not been rounded."""
 
+TOO_CLOSE = 0.6
+"""No two atoms are this share of their covalent radii apart. The shortest bonds have over 0.65."""
+
+_UNKNOWN_RADIUS = 0.8  # angstrom, for a species that is no element
 _ROUNDED_SUM = 0.01  # several occupancies may fall this far short of 1: three times 0.33
 
 # A symbol, then a label (Ti_sv, O1), a moment (Fe+2) or an oxidation state (Ni3+, Fe2+,spin=4).
@@ -58,6 +62,14 @@ def element_in(label: str) -> str | None:
 
     match = _ELEMENT.fullmatch(label)
     return match[1] if match and match[1] in chemical_symbols[1:] else None
+
+
+def covalent_radius(symbol: str | None) -> float:
+    """An element's, in angstrom, or a middling one for anything else."""
+    from ase.data import atomic_numbers, covalent_radii
+
+    number = atomic_numbers.get(symbol or "X")
+    return float(covalent_radii[number]) if number else _UNKNOWN_RADIUS
 
 
 @lru_cache(maxsize=16)

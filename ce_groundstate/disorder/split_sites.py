@@ -11,21 +11,17 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
-from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from pymatgen.core import Structure
 
-from ..crystal.species import elements, may_be_vacant, without_tags
+from ..crystal.species import TOO_CLOSE, covalent_radius, elements, may_be_vacant, without_tags
 from ..exceptions import InputError
 from ..model.basis import anchor, expand_table
-from ..model.ewald import COULOMB, site_charges
+from ..model.ewald import COULOMB, SHORTEST, site_charges
 from ..model.geometry import cells_within
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Site
 from ..model.ordering import Ordering
 
-_TOO_CLOSE = 0.6  # of the sum of the covalent radii; the shortest real bonds have over 0.65
-_UNKNOWN_RADIUS = 0.8  # angstrom, for a species that is no element
-_COINCIDENT = 0.1  # angstrom; an Ewald sum takes no closer sites
 _SAME_DISTANCE = 5e-5  # angstrom; what coordinates with five decimals leave open
 _PENALTY = 4  # times the Coulomb energy of the two, which is more than a neighbour can offset
 _LEAST_PENALTY = 16.0  # eV
@@ -94,20 +90,27 @@ def _sizes(lattice: Lattice, min_distance: float | None) -> list[np.ndarray]:
     """For each species of each sublattice, its part of the least distance between two atoms."""
     reach = {VACANCY: -math.inf}
     for name, symbol in elements(lattice).items():
-        reach[name] = _TOO_CLOSE * _radius(symbol) if min_distance is None else min_distance / 2
+        reach[name] = (
+            TOO_CLOSE * covalent_radius(symbol) if min_distance is None else min_distance / 2
+        )
     return [np.array([reach[name] for name in names]) for names in lattice.species]
 
 
 def overlaps(structure: Structure) -> list[str]:
     """A note if an atom that is always there is too close to another. Sites that coincide raise."""
     distances = structure.distance_matrix + np.diag([math.inf] * len(structure))
-    if distances.min() < _COINCIDENT:
+    if distances.min() < SHORTEST:
+        pair = (structure[int(n)] for n in np.unravel_index(distances.argmin(), distances.shape))
+        first, second = (f"{s.label} at {s.frac_coords.round(5).tolist()}" for s in pair)
         raise InputError(
-            f"Two sites are {distances.min():.2g} A apart. Give a shared site the same coordinates "
-            "in each row, and a third with five decimals, as 0.33333."
+            f"Two sites are {distances.min():.2g} A apart: {first}, and {second}. Make them one "
+            "site that holds the atoms of both."
         )
     radii = np.array(
-        [min((_radius(kind.symbol) for kind in site.species), default=0) for site in structure]
+        [
+            min((covalent_radius(kind.symbol) for kind in site.species), default=0)
+            for site in structure
+        ]
     )
     filled = np.array([not may_be_vacant(site) for site in structure])
     ratios = np.where(filled[:, None], distances / (radii[:, None] + radii), math.inf)
@@ -116,15 +119,7 @@ def overlaps(structure: Structure) -> list[str]:
         f"{structure[a].label} and {structure[b].label} are only {distances[a, b]:.2f} A apart, so "
         "these energies may mean nothing. Check the space group and its choice of origin."
     )
-    return [note] if ratios[a, b] < _TOO_CLOSE else []
-
-
-def _radius(symbol: str | None) -> float:
-    return (
-        covalent_radii[atomic_numbers[symbol]]
-        if symbol in chemical_symbols[1:]
-        else _UNKNOWN_RADIUS
-    )
+    return [note] if ratios[a, b] < TOO_CLOSE else []
 
 
 def with_penalties(model: Hamiltonian, clashes: list[Clash]) -> Hamiltonian:
@@ -134,7 +129,7 @@ def with_penalties(model: Hamiltonian, clashes: list[Clash]) -> Hamiltonian:
     closest = min(clash.distance for clash in clashes)
     held = [site[3] for clash in clashes for site in clash.sites]
     coulomb = (
-        COULOMB * np.abs(site_charges(model.lattice)[held]).max() ** 2 / max(closest, _COINCIDENT)
+        COULOMB * np.abs(site_charges(model.lattice)[held]).max() ** 2 / max(closest, SHORTEST)
     )
     penalty = 2.0 ** math.ceil(math.log2(max(_PENALTY * coulomb, _LEAST_PENALTY)))
     terms = defaultdict(float, model.terms)

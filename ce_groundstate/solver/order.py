@@ -119,7 +119,7 @@ def order(
             None if supercell is None else round(abs(np.linalg.det(request.repeats(supercell))))
         )
         if fit is None:
-            check_hydrogen(structure, charges or ())
+            check_hydrogen(structure, charges)
             structure, guesses = with_charges(structure, charges, copies)
             notes += guesses + overlaps(structure)
         groups = crystallographic_sites(structure, copies)

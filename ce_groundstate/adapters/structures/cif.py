@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
-from collections.abc import Container
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from pymatgen.core import Composition, Lattice, Structure
+from pymatgen.core import Composition, Lattice, Structure, get_el_sp
 
 from ...checks import at
 from ...exceptions import InputError
-from .cif_rows import read_formula, read_rows
+from .cif_rows import Row, read_formula, read_rows
 from .cif_setting import agrees, choose
-from .cif_text import Block, measured, read_blocks
-
-if TYPE_CHECKING:
-    from .cif_rows import Row
-    from .cif_sites import Crystal
+from .cif_sites import MOST_OCCUPANCY, Crystal
+from .cif_text import Block, measured, read_blocks, some
 
 NOTES = "reader_notes"
 """The property of a disordered structure that holds what its reader would have the user know."""
@@ -31,12 +29,13 @@ are under the label with #2, #3 and so on after it.
 """
 
 HYDROGEN = "cif_unplaced_hydrogen"
-"""Its property with the labels of the rows that bind hydrogen for which there is no position."""
+"""Its property if some hydrogen has no position: the labels of any rows said to bind it."""
 
 _LONGEST_BOND = 1.3  # angstrom, from an atom to its hydrogen
 _WHOLE_FORMULA = 0.005  # relative; an ordered crystal that is further from its formula lacks a row
 _THINNEST = 0.01  # angstrom
-_MAGNETIC = "_space_group_(symop_)?magn|_atom_site_moment"
+_BARE_CHARGE = {"O": -2, "N": -3}  # of the atoms that usually bind hydrogen, without it
+_CELL_KIND = re.compile("-(standardized_unitcell|published_cell|niggli_reduced_cell)$")
 _MODULATED = "_cell_(wave_vector|modulation)|_space_group_(symop_)?ssg"
 _PARAMETERS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
 # What a crystal system leaves no need to list: a value, or the place of the parameter it equals.
@@ -56,59 +55,83 @@ def parse_cif(path: Path, text: str) -> Structure:
     A site's label is those of its rows, joined by "/". A row's species has an oxidation state only
     if the file states one, by its label, its type or its element. A stated 0 is kept as 0.
     """
+    notes: list[str] = []
     with at(str(path)):
-        block = _only_block(read_blocks(text))
-        notes: list[str] = []
+        block = _only_block(read_blocks(text), notes)
         formula = read_formula(block)
         listed = read_rows(block, formula, notes)
-        if not (rows := [row for row in listed if row.occupancy.value > 0]):
+        if not (rows := [row for row in listed if row.occupancy.value > 0 and row.place]):
             raise InputError("no atom has an occupancy above 0. Correct _atom_site_occupancy.")
         if empty := [row for row in listed if row.occupancy.value <= 0]:
-            labels = ", ".join(row.label for row in empty)
+            labels = some(row.label for row in empty)
             notes.append(f"These rows have no occupancy above 0, and are left out: {labels}.")
         lattice = _lattice(block)
         if block.mentions("_space_group_(symop_)?magn"):
             return _magnetic(text, rows, notes)
         crystal = choose(block, rows, lattice.matrix, formula)
         structure = _structure(crystal, lattice)
-        if block.mentions(_MAGNETIC):
+        if block.mentions("_atom_site_moment"):
             if len(crystal.group.operations) == 1 and structure.is_ordered:
                 return _magnetic(text, rows, notes)
             notes.append("The magnetic moments are not read, as they have no magnetic group.")
         if block.mentions(_MODULATED):
             notes.append("The modulation is not read: this is the average structure.")
-        bare = _without_hydrogen(crystal)
-        explained = {row.species.symbol for row in empty} | ({"H"} if bare else set())
-        notes += crystal.notes + _against_formula(crystal, formula, explained, structure.is_ordered)
-    if bare:
-        notes.append(f"The hydrogen on {', '.join(bare)} has no position, and is left out.")
+        excused = set() if structure.is_ordered else {"H", *(row.species.symbol for row in empty)}
+        notes += crystal.notes + _against_formula(crystal, formula, excused, structure.is_ordered)
+
+    bare = _without_hydrogen(crystal)
+    counted = any(row.occupancy.value > 0 and not row.place for row in listed)
+    if bare or counted or "H" in formula.keys() - crystal.amounts.keys():
+        notes.append(f"{_hydrogen(bare)} has no position, and is left out.")
+        if not structure.is_ordered:
+            structure.properties[HYDROGEN] = bare
     structure.properties[NOTES] = notes
     if not structure.is_ordered:
-        shares = [share for site in crystal.sites for share in site.shares]
-        structure.properties |= {ROWS: _by_label(shares), HYDROGEN: bare}
+        structure.properties[ROWS] = _by_label([x for site in crystal.sites for x in site.shares])
     return structure
 
 
-def check_hydrogen(structure: Structure, charged: Container[str]) -> None:
-    """Refuse a Coulomb energy that lacks hydrogen, unless these labels' charges stand in for it."""
-    bare = [label for label in structure.properties.get(HYDROGEN, ()) if label not in charged]
-    if bare:
+def check_hydrogen(structure: Structure, charges: Mapping[str, Any] | None) -> None:
+    """Refuse a Coulomb energy that lacks hydrogen, unless the charges of other atoms include it."""
+    if (bare := structure.properties.get(HYDROGEN)) is None:
+        return
+    given = charges if isinstance(charges, Mapping) else {}
+    included = {}
+    for label, row in structure.properties[ROWS].items():
+        kind = get_el_sp(row["species"])
+        if label in bare or (not bare and kind.symbol in _BARE_CHARGE):
+            own = given.get(
+                row["species"], given.get(kind.symbol, getattr(kind, "oxi_state", None))
+            )
+            charge = given.get(label, own)
+            ion = _BARE_CHARGE.get(kind.symbol)
+            included[label] = charge is not None and str(charge) not in (f"{ion}", f"{ion}.0")
+    if not (all(included.values()) if bare else any(included.values()) or (given and not included)):
+        open_labels = [label for label, done in included.items() if not done]
         raise InputError(
-            f"The hydrogen on {', '.join(bare)} has no position. Add rows for H. Or, for orderings "
-            f"without it, give each of these labels the charge of its group, as in {bare[0]}=-1: "
-            "-1 for OH, 0 for water and 1 for NH4."
+            f"{_hydrogen(open_labels if bare else [])} has no position. Add rows for H. Or, for "
+            "orderings without it, give each atom that binds it the charge of its group, by label, "
+            f"as in {[*open_labels, 'O1'][0]}=-1: that is -1 for OH, 0 for water and 1 for NH4."
         )
 
 
-def _only_block(blocks: list[Block]) -> Block:
+def _hydrogen(labels: list[str]) -> str:
+    return f"The hydrogen on {some(labels)}" if labels else "The file's hydrogen"
+
+
+def _only_block(blocks: list[Block], notes: list[str]) -> Block:
     """The block with atoms, and with whatever a global block says for all."""
     full = [block for block in blocks if block.column("_atom_site_fract_x")]
+    full = [block for block in full if block.mentions("_atom_site_(label|type_symbol)")]
     if not full:
         raise InputError("it lists no atoms in fractional coordinates. Write the CIF again.")
+    # The Pauling File gives one crystal in up to three cells.
+    entries = {_CELL_KIND.sub("", block.name) for block in full}
+    if len(entries) == 1 < len({block.name for block in full}):
+        full = full[:1]
+        notes.append(f"Of the file's cells of one crystal, data_{full[0].name} is read.")
     if len(full) > 1:
-        names = ", ".join(f"data_{block.name}" for block in full[:5]) + (
-            ", ..." if full[5:] else ""
-        )
+        names = some(f"data_{block.name}" for block in full)
         raise InputError(
             f"it holds {len(full)} structures ({names}). Save the one you want in its own file."
         )
@@ -123,8 +146,9 @@ def _lattice(block: Block) -> Lattice:
     values: list[float] = []
     for name, implied in zip(_PARAMETERS, _IMPLIED.get(system, [None] * 6), strict=True):
         text = block.text(f"_cell_{name}") or implied
-        known = isinstance(text, int)
-        values.append(values[text] if known else measured(text, f"_cell_{name}").value)
+        values.append(
+            values[text] if isinstance(text, int) else measured(text, f"_cell_{name}").value
+        )
     if (
         min(values) > 0
         and max(values[3:]) < min(180, sum(values[3:]) / 2)
@@ -143,7 +167,7 @@ def _structure(crystal: Crystal, lattice: Lattice) -> Structure:
         if site.is_overfull:
             raise InputError(
                 f"the occupancies on the site of {site.label} sum to {site.total:.4g}. Make them "
-                f"sum to at most 1 or, if they are different sites, check {crystal.group.name}."
+                f"sum to at most 1 or, if they are different sites, check the space group."
             )
         if (total := site.total) > 1:
             site.shares = [(row, share / total) for row, share in site.shares]
@@ -155,7 +179,7 @@ def _structure(crystal: Crystal, lattice: Lattice) -> Structure:
         labels += [site.label] * len(site.points)
     if scaled:
         crystal.notes.append(
-            f"Occupancies that sum to more than 1 were scaled down to 1: {', '.join(scaled)}."
+            f"Occupancies that sum to more than 1 were scaled down to 1: {some(scaled)}."
         )
     points = np.vstack([site.points for site in crystal.sites])
     return Structure(lattice, species, points, labels=labels).get_sorted_structure()
@@ -165,8 +189,14 @@ def _magnetic(text: str, rows: list[Row], notes: list[str]) -> Structure:
     """gemmi has no magnetic groups, so pymatgen reads these files, with their moments."""
     from pymatgen.io.cif import CifParser
 
-    parser = CifParser.from_str(text, frac_tolerance=0, occupancy_tolerance=1.02)
-    structure = parser.parse_structures(primitive=False, on_error="raise")[0]
+    parser = CifParser.from_str(text, frac_tolerance=0, occupancy_tolerance=MOST_OCCUPANCY)
+    try:
+        structure = parser.parse_structures(primitive=False, on_error="raise")[0]
+    except NotImplementedError:
+        raise InputError(
+            "a magnetic structure that is modulated, or has shared sites, cannot be read. Give "
+            "the CIF of the crystal without its moments."
+        ) from None
     if {row.species.symbol for row in rows} != {kind.symbol for kind in structure.composition}:
         raise InputError("not all its atoms can be read. Give each an _atom_site_type_symbol.")
     structure.properties[NOTES] = notes
@@ -187,20 +217,19 @@ def _without_hydrogen(crystal: Crystal) -> list[str]:
 
 
 def _against_formula(
-    crystal: Crystal, formula: dict[str, float], explained: set[str], ordered: bool
+    crystal: Crystal, formula: dict[str, float], excused: set[str], ordered: bool
 ) -> list[str]:
     """A file that was cut short shows in its formula. So does one whose occupancies were edited."""
     amounts = crystal.amounts
-    missing = formula.keys() - amounts.keys() - (set() if ordered else explained)
+    missing = formula.keys() - amounts.keys() - excused
     close = agrees(crystal, formula, _WHOLE_FORMULA) if ordered else agrees(crystal, formula)
     if not formula or (close and not missing and amounts.keys() <= formula.keys()):
         return []
     has, says = (" ".join(f"{s}{n:.4g}" for s, n in sorted(x.items())) for x in (amounts, formula))
     if missing == {"H"}:
         raise InputError(
-            f"its formula, {says}, has hydrogen, but no row gives H a position. Add rows for H. To "
-            "do without it, delete the _chemical_formula lines, and count H in the charge of the "
-            "atom that binds it: -1 for the O of a hydroxide, and 0 for that of water."
+            f"its formula, {says}, has hydrogen, but no row gives H a position. Add rows for H or, "
+            "to do without it, delete the _chemical_formula lines."
         )
     if missing or ordered:
         raise InputError(

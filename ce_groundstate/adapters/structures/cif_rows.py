@@ -13,7 +13,7 @@ from pymatgen.core import Composition, DummySpecies, Element, Species
 
 from ...checks import quote
 from ...exceptions import InputError
-from .cif_text import Block, Measured, measured
+from .cif_text import Block, Measured, measured, some
 
 if TYPE_CHECKING:
     from ...crystal.species import AnySpecies
@@ -36,6 +36,8 @@ class Row:
 
     Attributes
     ----------
+    place
+        Its fractional coordinates. Hydrogen may have none.
     multiplicity
         How many sites of the cell the file says that it has.
     has_hydrogen
@@ -46,8 +48,8 @@ class Row:
     species: AnySpecies
     place: tuple[Measured, ...]
     occupancy: Measured
-    multiplicity: int | None
-    has_hydrogen: bool
+    multiplicity: int | None = None
+    has_hydrogen: bool = False
 
 
 def read_formula(block: Block) -> dict[str, float]:
@@ -60,25 +62,19 @@ def read_formula(block: Block) -> dict[str, float]:
 
 
 def read_rows(block: Block, formula: dict[str, float], notes: list[str]) -> list[Row]:
-    """Every row, even those with no atoms in them."""
-    columns = {
-        tag.removeprefix("_atom_site_"): values
-        for tag, values in block.values.items()
-        if tag.startswith("_atom_site_") and len(values) == len(block.values["_atom_site_fract_x"])
-    }
-    records = [
-        part
-        for values in zip(*columns.values(), strict=True)
-        for part in _parts({k: v for k, v in zip(columns, values, strict=True) if v})
-    ]
-    listed = (re.split("[^A-Za-z]", t or "")[0] for t in block.column("_atom_type_symbol"))
-    expected = set(formula) or {name.title() for name in listed} & _SYMBOLS
-    rows, types, guesses = [], [], []
+    """Every row of an element, even those with no atoms in them."""
+    records = _records(block)
+    types = (_letters(name or "").title() for name in block.column("_atom_type_symbol"))
+    expected = set(formula) or set(types) & _SYMBOLS
+    labels = [record.get("label", "") for record in records]
+    rows, kinds, guesses = [], [], []
     for record in records:
         name = record.get("type_symbol") or record.get("label", "?")
         label = record.get("label", name)
         occupancy = measured(record.get("occupancy", "1"), f"the occupancy of {label}")
         symbol = _element(name, expected, is_type="type_symbol" in record)
+        if name.startswith(("H2O", "H3O")) and name.replace(name[1], "1", 1) in labels:
+            symbol = "H"  # beside H1O, it is not water
         if symbol is None and occupancy.value <= 0:  # such as the centre of a ring
             continue
         if symbol is None:
@@ -86,23 +82,50 @@ def read_rows(block: Block, formula: dict[str, float], notes: list[str]) -> list
                 f"{quote(name)} is not an element, in the row of {label}. Give each atom's element "
                 "as its _atom_site_type_symbol, and leave vacancies out."
             )
-        if not re.match(f"{symbol}(?![A-Za-z])|{symbol}(?<=[a-z])[A-Z]", name) and not formula:
+        if not re.match(f"{symbol}(?![A-Za-z])|{symbol}(?<=[a-z])[A-Z]", name) and (
+            not formula or _letters(name) in _SYMBOLS
+        ):
             guesses.append(f"{name} as {symbol}")
-        rows.append(_row(record, label, symbol, occupancy, "W" in expected))
-        types.append(record.get("type_symbol"))
+        place = [record.get(f"fract_{axis}") for axis in "xyz"]
+        unplaced = None in place or record.get("calc_flag") == "dum"
+        if symbol == "H" and (unplaced or place == ["."] * 3):  # only there to be counted
+            rows.append(Row(label, Element(symbol), (), occupancy))
+        elif unplaced and occupancy.value > 0:
+            raise InputError(f"{label} has no position. Give its x, y and z, or delete its row.")
+        else:
+            rows.append(_row(record, label, symbol, occupancy, "W" in expected))
+        kinds.append(record.get("type_symbol"))
     if guesses:
-        notes.append(f"These names were read as elements: {', '.join(dict.fromkeys(guesses))}.")
-    if len(set(columns.get("disorder_group", ())) - {None, "0"}) > 1:
-        notes.append(
-            "The file's disorder groups are not kept together: each atom is placed on its own."
-        )
-    return _charged(rows, types, block)
+        notes.append(f"These names were read as elements: {some(guesses)}.")
+    if len({record.get("disorder_group", "0") for record in records} - {"0"}) > 1:
+        notes.append("The file's disorder groups are not kept together: each atom is on its own.")
+    return _charged(rows, kinds, block)
+
+
+def _records(block: Block) -> list[dict[str, str]]:
+    """The values that each row gives, by the end of their tags."""
+    size = len(block.values["_atom_site_fract_x"])
+    columns = {}
+    for tag, values in block.values.items():
+        if tag.startswith("_atom_site_") and len(values) == size:
+            columns[tag.removeprefix("_atom_site_")] = values
+        elif tag in ("_atom_site_occupancy", "_atom_site_type_symbol"):
+            raise InputError(f"{tag} is not in the loop of the atoms. Make it a column there.")
+    return [
+        part
+        for values in zip(*columns.values(), strict=True)
+        for part in _parts({k: v for k, v in zip(columns, values, strict=True) if v})
+    ]
+
+
+def _letters(name: str) -> str:
+    return re.split("[^A-Za-z]", name)[0]
 
 
 def _parts(record: dict[str, str]) -> list[dict[str, str]]:
     """A row for each element of a mixed type, as the Pauling File has them."""
     if not (parts := _PART.findall(re.sub("<sup>.*?</sup>", "", record.get("type_symbol", "")))):
-        return [record] if record else []
+        return [record] if set(record.values()) - {"."} else []
     site = record.get("label", "")
     total = measured(record.get("occupancy", "1"), f"the occupancy of {site}").value
     shares = {name: measured(share, f"{name} on {site}").value for share, name in parts}
@@ -114,7 +137,7 @@ def _parts(record: dict[str, str]) -> list[dict[str, str]]:
 
 def _element(name: str, expected: set[str], is_type: bool) -> str | None:
     """The element that a name starts with. Those that the file has elsewhere settle a doubt."""
-    letters = re.split("[^A-Za-z]", name)[0]
+    letters = _letters(name)
     for symbol, pattern in _WITH_HYDROGEN.items():
         if pattern.match(name):
             return symbol
@@ -136,9 +159,7 @@ def _element(name: str, expected: set[str], is_type: bool) -> str | None:
 def _row(
     record: dict[str, str], label: str, symbol: str, occupancy: Measured, tungsten: bool
 ) -> Row:
-    place = [record.get(f"fract_{axis}") for axis in "xyz"]
-    if occupancy.value > 0 and (None in place or record.get("calc_flag") == "dum"):
-        raise InputError(f"{label} has no position. Give its x, y and z, or delete its row.")
+    place = {axis: record.get(f"fract_{axis}", ".") for axis in "xyz"}
     stated = (
         record.get("site_symmetry_multiplicity")
         or record.get("symmetry_multiplicity")
@@ -155,7 +176,7 @@ def _row(
     return Row(
         label,
         DummySpecies("X") if symbol == "X" else Element(symbol),
-        tuple(measured(x or "0", f"{a} of {label}") for a, x in zip("xyz", place, strict=True)),
+        tuple(measured("0" if x == "." else x, f"{axis} of {label}") for axis, x in place.items()),
         occupancy,
         int(count[0]) if count else None,
         attached.value > 0 or named,
@@ -180,7 +201,7 @@ def _charged(rows: list[Row], types: list[str | None], block: Block) -> list[Row
     by_element = defaultdict(set)
     for name, charge in listed.items():
         if name.isalpha() or _CHARGE.fullmatch(name):
-            by_element[re.split("[^A-Za-z]", name)[0].title()].add(charge)
+            by_element[_letters(name).title()].add(charge)
 
     # A label such as O-1 is a numbering, and only one such as O2- a charge.
     written = [

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
 
 from ...checks import quote
+from ...crystal.species import TOO_CLOSE, covalent_radius
 from ...exceptions import InputError
 from .cif_rows import Row
-from .cif_sites import Crystal, build
+from .cif_sites import Crystal, Site, build
 from .cif_symmetry import Group, in_pymatgen_order, listed_group, named_groups, names_given
-from .cif_text import Block, measured
+from .cif_text import Block, measured, some
 
+_EXACT_SHAPE = 1e-5
 _STRAINED = 0.005  # a cell this far from its group's shape was not just rounded
 _OTHER_SHAPE = 0.1  # and one this far was not just strained
-_OVERLAP = 0.6  # of the sum of the covalent radii; the shortest real bonds have over 0.65
+_COLLISION = 0.5  # angstrom; far shorter than any bond
 _ROOMIER = 1.02  # times the usual setting's shortest contact, to be preferred to it
 _SAME_AMOUNT = 0.03  # relative; formulas are rounded
 _NO_SYMMETRY = Group("P 1", np.eye(4)[None])
@@ -31,14 +33,22 @@ def choose(block: Block, rows: list[Row], cell: np.ndarray, formula: dict[str, f
     crystals = [build(rows, group, cell) for group in groups]
     if listed and groups[0] is listed:  # a file may name its group, and list every atom in P1
         crystals[1:] = [c for c in crystals[1:] if _size(c) != _size(crystals[0])]
-    crystal, reason = crystals[0], ""
+    crystal = crystals[0]
     if len(crystals) > 1:
         crystal, reason = _by_evidence(crystals, block, formula, conflict)
-        if not (crystal.group is listed and crystal.group.holds(crystals[1].group.operations)):
-            others = ", ".join(c.group.name for c in crystals if c is not crystal)
-            crystal.notes.append(
-                f"The symmetry is read as {crystal.group.name} and not as {others}, {reason}."
-            )
+        others = some(other.group.name for other in crystals if other is not crystal)
+        crystal.notes.append(
+            f"The symmetry is read as {crystal.group.name} and not as {others}, {reason}."
+        )
+    named = [group for group in named_groups(block)[0] if len(group.operations) > 1]
+    if listed and named and not any(group.holds(listed.operations) for group in named):
+        crystal.notes.append(
+            f"The listed symmetry operations are used, and are not those of {named[0].name}."
+        )
+    elif listed and listed not in groups:
+        crystal.notes.append(
+            f"The list of symmetry operations is completed to {crystal.group.name}."
+        )
     if crystal.group is not listed and crystal.group is not _NO_SYMMETRY:
         notes = crystal.notes
         crystal = build(rows, in_pymatgen_order(crystal.group, block), cell)
@@ -50,7 +60,8 @@ def choose(block: Block, rows: list[Row], cell: np.ndarray, formula: dict[str, f
 def _candidates(block: Block, listed: Group | None, cell: np.ndarray) -> tuple[list[Group], bool]:
     """The groups that may be meant, the likeliest first, and whether they contradict each other."""
     named, conflict = named_groups(block)
-    fitting = [group for group in named if group.misfit(cell) < _STRAINED]
+    fitting = [group for group in named if group.misfit(cell) < _EXACT_SHAPE]
+    fitting = fitting or [group for group in named if group.misfit(cell) < _STRAINED]
     if listed and listed.is_closed():
         # The list overrules the names, unless it may be the start of the named group's.
         larger = [
@@ -83,8 +94,9 @@ def _by_evidence(
         "multiplicities": lambda c: not c.miscounted,
         "formula and Z": lambda c: _fills_cell(c, block, formula),
         "formula": lambda c: agrees(c, formula),
-        "distances between atoms": lambda c: contacts[id(c)] > _OVERLAP,
+        "distances between atoms": lambda c: contacts[id(c)] > TOO_CLOSE,
         "charges": _is_neutral,
+        "list of atoms": lambda c: not c.repeated,
     }
     for name, test in tests.items():
         crystals = list(filter(test, crystals)) or crystals
@@ -121,9 +133,11 @@ def _check(crystal: Crystal, block: Block, formula: dict[str, float]) -> None:
                 "it gives no symmetry, and lists fewer atoms than its multiplicities or Z call "
                 "for. Name the space group under _space_group_name_H-M_alt."
             )
+    if len(crystal.group.operations) > 1:
+        _refuse_collisions(crystal)
     # Some programs write 1 for every atom.
     if wrong := [(row, n) for row, n in crystal.miscounted if row.multiplicity != 1]:
-        listed = ", ".join(f"{row.label} has {n} and not {row.multiplicity}" for row, n in wrong)
+        listed = some(f"{row.label} has {n} and not {row.multiplicity}" for row, n in wrong)
         crystal.notes.append(
             f"The numbers of sites differ from the file's multiplicities: {listed}. Check the "
             "space group and its origin."
@@ -164,22 +178,50 @@ def _size(crystal: Crystal) -> int:
     return sum(len(site.points) for site in crystal.sites)
 
 
+def _contacts(crystal: Crystal) -> Iterator[tuple[Site, np.ndarray]]:
+    """Each site, and how far every position in the cell is from one of its own."""
+    points = np.vstack([site.points for site in crystal.sites])
+    own = 0
+    for site in crystal.sites:
+        distances = crystal.distances(points, points[own])
+        distances[own] = math.inf
+        own += len(site.points)
+        yield site, distances
+
+
+def _everywhere(crystal: Crystal, value: Callable[[Site], Any]) -> np.ndarray:
+    return np.repeat(list(map(value, crystal.sites)), [len(site.points) for site in crystal.sites])
+
+
+def _radius(site: Site) -> float:
+    return min(covalent_radius(row.species.symbol) for row, _ in site.shares)
+
+
 def _closest_contact(crystal: Crystal) -> float:
     """The least distance, over their radii, of two sites that must both hold an atom at times."""
-    sites = crystal.sites
-    if any(site.is_overfull for site in sites):
+    if any(site.is_overfull for site in crystal.sites):
         return 0.0
-    sizes = [len(site.points) for site in sites]
-    points = np.vstack([site.points for site in sites])
-    totals = np.repeat([site.total for site in sites], sizes)
-    symbols = (site.shares[0][0].species.symbol for site in sites)
-    radii = np.repeat([covalent_radii[atomic_numbers[symbol]] for symbol in symbols], sizes)
+    totals, radii = _everywhere(crystal, lambda site: site.total), _everywhere(crystal, _radius)
     closest = math.inf
-    for n in np.cumsum([0, *sizes[:-1]]):
-        ratios = crystal.distances(points, points[n]) / (radii + radii[n])
-        ratios[n] = math.inf
-        # Several images of a half-filled site may crowd one place, but two are a split site.
-        crowd = totals[n] + totals[ratios < _OVERLAP / 2].sum() > 1 + _SAME_AMOUNT
-        counted = (totals + totals[n] > 1 + _SAME_AMOUNT) | crowd
+    for site, distances in _contacts(crystal):
+        ratios = distances / (radii + _radius(site))
+        # Two images of a half-filled site in one place are a split site, but three are too many.
+        crowd = totals[ratios < TOO_CLOSE / 2].sum()
+        counted = site.total + np.maximum(totals, crowd) > 1 + _SAME_AMOUNT
         closest = min(closest, ratios[counted].min(initial=math.inf))
     return closest
+
+
+def _refuse_collisions(crystal: Crystal) -> None:
+    """Two full sites in nearly one place are what a wrong group or origin makes."""
+    spacing = np.cbrt(abs(np.linalg.det(crystal.cell)) / _size(crystal))
+    limit = min(_COLLISION, spacing / 4)  # a model lattice may have any scale
+    full = _everywhere(crystal, lambda site: site.total > 1 - _SAME_AMOUNT)
+    for site, distances in _contacts(crystal):
+        if site.total > 1 - _SAME_AMOUNT and (near := full & (distances < limit)).any():
+            other = _everywhere(crystal, lambda site: site.label)[near][0]
+            raise InputError(
+                f"with {crystal.group.name}, full sites of {site.label} and {other} are only "
+                f"{distances[near][0]:.2f} A apart. Check the space group, its origin and their "
+                "coordinates or, if they are a split site, lower their occupancies."
+            )

@@ -1,4 +1,7 @@
-"""From a CIF's rows to the sites of its cell: special positions, and rows that share a site."""
+"""From a CIF's rows to the sites of its cell: special positions, and rows that share a site.
+
+Positions too close for an Ewald sum to tell apart are one site. Any others stay a split site.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +11,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...model.ewald import SHORTEST
 from .cif_rows import Row
 from .cif_symmetry import Group
-from .cif_text import Measured
+from .cif_text import Measured, some
 
-ONE_SITE = 0.1
-"""Positions closer than this, in angstrom, are one site. Further apart they are a split site."""
+MOST_OCCUPANCY = 1.02
+"""On one site. Refinements overshoot by their error."""
 
 _SAME = 9e-5  # in fractional coordinates; what five decimals leave open, and kept as it is given
 _NOISE = 0.005  # angstrom; no refinement tells two positions as close as this apart
 _WORTH_A_NOTE = 1e-3  # angstrom
-_MOST_OCCUPANCY = 1.02  # on one site; refinements overshoot by their error
 _SIGMAS = 2  # standard uncertainties that explain a larger excess
 _MOST_STEPS = 8  # towards the centre of a ring of images, each from the nearest of them
 
@@ -44,7 +47,7 @@ class Site:
     def is_overfull(self) -> bool:
         """Whether it holds more than the errors of a refinement explain."""
         error = math.hypot(*(row.occupancy.uncertainty or 0 for row, _ in self.shares))
-        return self.total > max(_MOST_OCCUPANCY, 1 + _SIGMAS * error) + 1e-9
+        return self.total > max(MOST_OCCUPANCY, 1 + _SIGMAS * error) + 1e-9
 
 
 @dataclass
@@ -55,12 +58,15 @@ class Crystal:
     ----------
     miscounted
         The rows whose stated multiplicity is not the number of their sites, with that number.
+    repeated
+        The labels of the rows that symmetry had already made from another.
     """
 
     group: Group
     cell: np.ndarray
     sites: list[Site] = field(default_factory=list)
     miscounted: list[tuple[Row, int]] = field(default_factory=list)
+    repeated: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -79,10 +85,13 @@ class Crystal:
 
 
 def build(rows: list[Row], group: Group, cell: np.ndarray) -> Crystal:
-    """Apply the symmetry to each row, and join the rows that share a site."""
+    """Apply the symmetry to each row, and join the rows that share a site.
+
+    Positions too close for an Ewald sum to tell apart are one site. Any others stay a split site.
+    """
     crystal = Crystal(group, cell)
     taken, owners = np.empty((0, 3)), np.empty(0, int)
-    moved, repeated, joined = {}, [], {}
+    moved, joined = {}, {}
     for row in rows:
         site = _site_of(row, crystal)
         given = np.array([x.value for x in row.place])
@@ -92,7 +101,7 @@ def build(rows: list[Row], group: Group, cell: np.ndarray) -> Crystal:
             )
             moved[row.label] = f"{row.label} by {shift:.2g} A{summed}"
         apart = crystal.distances(taken, site.points[0])
-        if apart.min(initial=math.inf) >= ONE_SITE:
+        if apart.min(initial=math.inf) >= SHORTEST:
             n = len(crystal.sites)
             crystal.sites.append(site)
         else:
@@ -102,7 +111,7 @@ def build(rows: list[Row], group: Group, cell: np.ndarray) -> Crystal:
             # Some programs list every atom of the cell as well as the symmetry, or both 0 and 1.
             twins = [(other.species, other.occupancy) for other, _ in earlier.shares]
             if site.is_overfull and (row.species, row.occupancy) in twins and apart.min() < _NOISE:
-                repeated.append(row.label)
+                crystal.repeated.append(row.label)
                 continue
             crystal.sites[n] = site
             if apart.min() > _WORTH_A_NOTE:
@@ -111,11 +120,11 @@ def build(rows: list[Row], group: Group, cell: np.ndarray) -> Crystal:
         owners = np.append(owners[owners != n], [n] * len(site.points))
     for text, names in (
         ("These atoms were moved onto a special position", moved.values()),
-        ("These rows repeat an earlier atom, and are left out", repeated),
+        ("These rows repeat an earlier atom, and are left out", crystal.repeated),
         ("These rows are read as one site, at their mean position", joined.values()),
     ):
         if names:
-            crystal.notes.append(f"{text}: {', '.join(names)}.")
+            crystal.notes.append(f"{text}: {some(names)}.")
     return crystal
 
 
@@ -157,7 +166,7 @@ def _centre(point: np.ndarray, crystal: Crystal) -> np.ndarray:
     """The special position among a point's images that are too close to be told apart."""
     for _ in range(_MOST_STEPS):
         offsets = _wrapped(crystal.group.images(point) - point)
-        near = offsets[np.linalg.norm(offsets @ crystal.cell, axis=1) < ONE_SITE]
+        near = offsets[np.linalg.norm(offsets @ crystal.cell, axis=1) < SHORTEST]
         if np.abs(near).max() <= _SAME:
             break
         point = point + near.mean(axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import gemmi
 import numpy as np
@@ -26,9 +26,11 @@ _NUMBER = ("_space_group_it_number", "_symmetry_int_tables_number")
 _TERM = r"(?:\d*[xyz]|\d+/[1-9]\d*|\d+\.?\d*|\.\d+)"
 _COORDINATE = rf"[-+]?{_TERM}(?:[-+]{_TERM})*"
 _OPERATION = re.compile(",".join([_COORDINATE] * 3))
-_CHOICE = re.compile(r"(?:\s*:\s*|\s*\(?origin\s*(?:choice)?\s*|\s+o)([12hr])\)?$|\s*([hrsz])$")
+_DECORATION = re.compile(r"_|\((?=\d\))|(?<=\(\d)\)|[({]?(rhombohedral|hexagonal).*")  # P6(3)/m
+_CHOICE = re.compile(r"\s*(?:(?::|[({]?origin(?: choice)?|\so)\s*([12hr])[)}]?|([hrsz]))$")
 _ORIGINS = {"s": "1", "z": "2"}  # as the ICSD writes them
 _LAST_MONOCLINIC = 15
+_LARGEST_GROUP = 192
 _GRID = gemmi.Op.DEN  # every tabulated translation is a multiple of 1/24
 _ROUNDED = 0.004  # a translation of 0.33 is a third
 
@@ -55,9 +57,14 @@ class Group:
         """Whether these operations are all among its own."""
         return _keys(operations) <= _keys(self.operations)
 
+    def equals(self, other: Group) -> bool:
+        """Whether another group has the same operations, in any order."""
+        return _keys(other.operations) == _keys(self.operations)
+
     def is_closed(self) -> bool:
         """Whether the product of any two operations is another."""
-        return self.holds((self.operations[:, None] @ self.operations).reshape(-1, 4, 4))
+        factors = self.operations[-_LARGEST_GROUP:]  # only a supercell's list is longer
+        return self.holds((self.operations[:, None] @ factors).reshape(-1, 4, 4))
 
 
 def _keys(operations: np.ndarray) -> set[bytes]:
@@ -103,21 +110,15 @@ def named_groups(block: Block) -> tuple[list[Group], bool]:
     if conflict or not settings:
         settings += numbered
     code = block.text("_space_group_it_coordinate_system_code")[:1].upper()
-    settings = [setting for setting in settings if setting.ext == code] or settings
+    settings = [s for s in settings if s.ext == code and code.isdigit()] or settings
     groups = [_group(setting.xhm(), setting.operations()) for setting in settings]
     with suppress(RuntimeError, ValueError):
-        own = _group(f"Hall symbol {hall}", gemmi.symops_from_hall(hall.replace("_", " ")))
-        # A symbol often stays as it was when the origin or the axes have changed.
-        if not groups or any(_rotations(own) == _rotations(group) for group in groups):
+        own = _group(f"Hall symbol {hall}", gemmi.symops_from_hall(re.sub("[_;]", " ", hall)))
+        # No other name can express the change of basis that a Hall symbol has in brackets.
+        if not groups or "(" in hall or any(map(own.equals, groups)):
             return [own], False
         return [own, *groups], True
     return groups, conflict
-
-
-def _rotations(group: Group) -> list[tuple[int, int]]:
-    """The kinds of rotation in a group, which are the same in every setting."""
-    turns = group.operations[:, :3, :3]
-    return sorted((round(np.trace(turn)), round(np.linalg.det(turn))) for turn in turns)
 
 
 def _group(name: str, operations: gemmi.GroupOps) -> Group:
@@ -126,7 +127,7 @@ def _group(name: str, operations: gemmi.GroupOps) -> Group:
 
 def _settings(symbol: str) -> list[gemmi.SpaceGroup]:
     """Each origin and choice of axes that a Hermann-Mauguin symbol leaves open."""
-    name, choice = re.sub(r"_|\((?=\d\))|(?<=\(\d)\)", "", symbol.lower()), ""
+    name, choice = _DECORATION.sub("", symbol.lower()).strip(), ""
     if match := _CHOICE.search(name):
         name, choice = name[: match.start()], match[1] or _ORIGINS.get(match[2], match[2])
     short = "".join(name.split())
@@ -139,7 +140,8 @@ def _settings(symbol: str) -> list[gemmi.SpaceGroup]:
         found = [s for s in map(_find, forms) if s][:1]
     if found and found[0].ext != "\0" and not name.startswith("h"):
         found = [s for s in gemmi.spacegroup_table_itb() if s.hm == found[0].hm]
-        found = [s for s in found if s.ext == choice.upper()] or found
+        # Whether a rhombohedral lattice is on hexagonal axes is for the cell to say.
+        found = [s for s in found if s.ext == choice and choice.isdigit()] or found
     return list({setting.xhm(): setting for setting in found}.values())
 
 
@@ -160,6 +162,5 @@ def in_pymatgen_order(group: Group, block: Block) -> Group:
         "_space_group_IT_number": block.text(*_NUMBER),
     }
     theirs = CifParser.from_str("data_x\n_x 1").get_symops(CifBlock(names, [], ""))
-    operations = np.array([operation.affine_matrix for operation in theirs])
-    same = _keys(operations) == _keys(group.operations)
-    return replace(group, operations=operations) if same else group
+    ordered = Group(group.name, np.array([operation.affine_matrix for operation in theirs]))
+    return ordered if ordered.equals(group) else group
