@@ -14,7 +14,10 @@ if TYPE_CHECKING:  # the command line imports this module, and its --help must n
     import numpy as np
 
 MOST_ORDERINGS = 1000
-"""On one list, since each is compared with all the others."""
+"""On a list from cells of every shape, in which each takes milliseconds to compare and judge."""
+
+MOST_RANKED = 100_000
+"""On a list from one supercell. More would take gigabytes as states and files."""
 
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _TINY = math.ulp(0)
@@ -47,6 +50,7 @@ _RANGES = {
     "min_distance": _LENGTH,
     "orderings": _LIST,
     "proof_time": _SECONDS,
+    "random": Range(Integral, 0, MOST_RANKED, f"a whole number from 0 to {MOST_RANKED}"),
     "return_ranked_list": _LIST,
     "seed": _WHOLE,
     "suggest": _WHOLE,

@@ -19,7 +19,7 @@ from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, cells_of
 from ..model.polytope import Point
 from ..model.symmetry import SYMMETRY_TOLERANCE, shorten, symmetry_dataset
-from .species import NAME_PROPERTY, elements, pymatgen_species, stand_in_elements, symbol_of
+from .species import NAME_PROPERTY, elements, pymatgen_species, stand_in_elements, symbol_of, without_tags
 from .units import electronegativity
 
 if TYPE_CHECKING:
@@ -212,6 +212,28 @@ def space_group_symbol(model: Hamiltonian, ordering: Ordering) -> str | None:
     cell, kinds = structure.lattice.matrix, np.unique(names, return_inverse=True)[1]
     found = symmetry_dataset(cell, structure.frac_coords, kinds, SYMMETRY_TOLERANCE)
     return found and found.international
+
+
+def has_all_symmetry(model: Hamiltonian) -> bool:
+    """Whether no ordering can have a symmetry beyond the model's `crystal_operations`.
+
+    Any symmetry of an ordering keeps the sites that are never vacant, and can exchange two of them
+    only if they allow a common atom. So it is enough that this frame has no further symmetry.
+    """
+    lattice = without_tags(model.lattice)
+    if lattice.cell is None:
+        return False
+    kinds = np.arange(len(sets := list(map(set, lattice.all_species))))
+    for name in lattice.atom_names:
+        sharing = kinds[[name in names for names in sets]]
+        kinds[np.isin(kinds, sharing)] = sharing.min()
+    optional = kinds[[VACANCY in names for names in sets]]
+    frame = ~np.isin(kinds, optional)
+    if not frame.any():
+        return False
+    crystal = np.array(lattice.cell), lattice.all_positions[frame], kinds[frame]
+    found = symmetry_dataset(*crystal, SYMMETRY_TOLERANCE)
+    return found is not None and len(found.rotations) == len(model.crystal_operations)
 
 
 def to_atoms(model: Hamiltonian, ordering: Ordering, vectors: Matrix | None = None) -> Atoms:

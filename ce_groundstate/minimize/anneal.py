@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from numba import uint64
 
-from ..budget import Budget
+from ..budget import UNLIMITED, Budget
 from ..model.kernel import compiled
 
 # Each site swaps with those it feels most, and with a few others, so that ions can cross the cell.
@@ -91,13 +91,14 @@ class Annealer:
         self._walk = partial(
             _walk, radices, variables, points, pairs, touching, tallies, thresholds, same
         )
+        self._energies = partial(_energies, variables, points, pairs, touching)
         self._work_per_sweep = (len(self._moves()) + 1) * (1 + 4 * len(copy) / size)
         self._temperatures: tuple[float, float] | None = None
 
     def energies(self, configurations: np.ndarray) -> np.ndarray:
         """The energy of each row."""
-        stand = partial(self._walk, np.zeros((0, 2), dtype=np.int32), np.zeros(0), 1)
-        return self._constant + np.array([stand((row.copy(), 0))[1][0] for row in configurations])
+        rows = np.array(configurations, dtype=np.int8, order="C")
+        return self._constant + self._energies(rows)
 
     def anneal(self, start: np.ndarray, sweeps: int, keep: int, budget: Budget) -> np.ndarray:
         """Low configurations from one run on each worker, even if that is cut short."""
@@ -111,9 +112,9 @@ class Annealer:
         """Where a short descent ends."""
         return self._run([start], np.zeros(_SHORT_RUN), 1, budget)
 
-    def neighbours(self, start: np.ndarray, keep: int, budget: Budget) -> np.ndarray:
+    def neighbours(self, start: np.ndarray, keep: int) -> np.ndarray:
         """The lowest configurations that one move reaches from this one."""
-        return self._run([start], np.array([-np.inf]), keep, budget)  # so cold that none is made
+        return self._run([start], np.array([-np.inf]), keep, UNLIMITED)  # so cold that none is made
 
     def _run(
         self, walkers: list[np.ndarray], schedule: np.ndarray, keep: int, budget: Budget
@@ -178,6 +179,31 @@ def _around(touching: tuple, species: np.ndarray, site: int) -> float:
             entry += strides[copy, k] * species[uint64(members[copy, k])]
         total += energies[uint64(entry)]
     return total
+
+
+@compiled()
+def _energies(
+    variables: np.ndarray, points: np.ndarray, pairs: np.ndarray, touching: tuple, rows: np.ndarray
+) -> np.ndarray:
+    _, _, members, strides, offsets, table_energies = touching
+    energies = np.zeros(len(rows))
+    held = np.empty(rows.shape[1], dtype=np.uint64)
+    for row in range(len(rows)):
+        count = 0
+        for n in range(len(held)):
+            if rows[row, n]:
+                held[count] = variable = variables[n, rows[row, n]]
+                field = points[variable]
+                for m in range(uint64(count)):
+                    field += pairs[variable, held[m]]
+                energies[row] += field
+                count += 1
+        for copy in range(len(offsets)):
+            entry = offsets[copy]
+            for k in range(members.shape[1]):
+                entry += strides[copy, k] * rows[row, members[copy, k]]
+            energies[row] += table_energies[entry]
+    return energies
 
 
 @compiled()

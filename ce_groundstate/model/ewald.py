@@ -191,13 +191,37 @@ def _coulomb_form(lattice: Lattice, supercell: Matrix) -> tuple[float, np.ndarra
     return COULOMB * constant, COULOMB * field[sites[:, 3]], COULOMB * np.vstack(rows)
 
 
+def coulomb_energies(lattice: Lattice, supercell: Matrix, occupations: np.ndarray) -> np.ndarray:
+    """The Ewald energy of each row, in eV per active site."""
+    constant, field, pairs = _coulomb_form(lattice, as_matrix(supercell))
+    size = len(field)
+    spend(1e-8 * len(occupations) * size**2)
+    charges = site_charges(lattice)[np.arange(size) % lattice.size, occupations]
+    energies = np.empty(len(charges))
+    for some in _chunks(len(charges), 8 * size**2):
+        q = charges[some]
+        parts = [_sums(pairs[rows] * q[:, None]) for rows in _chunks(size, 8 * size)]
+        terms = q * (field + np.hstack(parts) / 2)
+        energies[some] = _sums(np.column_stack([np.full(len(q), constant), terms])) / size
+    return energies
+
+
+def _sums(terms: np.ndarray) -> np.ndarray:
+    """Sums over the last axis, whose error is one rounding and does not grow with its length.
+
+    Adding a large number cuts each term into a part on a grid, which adds up exactly, and a rest
+    so small that the error of its sum is of second order. See S. M. Rump, T. Ogita and S. Oishi,
+    SIAM J. Sci. Comput. 31, 189 (2008).
+    """
+    large = 4 * np.abs(terms).sum(axis=-1, keepdims=True)
+    coarse = terms + large
+    coarse -= large
+    return coarse.sum(axis=-1) + (terms - coarse).sum(axis=-1)
+
+
 def coulomb_energy(lattice: Lattice, ordering: Ordering) -> float:
-    """The Ewald energy of an ordering in eV per active site."""
-    constant, field, pairs = coulomb_form(lattice, ordering.supercell)
-    q = site_charges(lattice)[ordering.sites[:, 3], ordering.occupation]
-    # With `fsum`, the error of a sum does not grow with the number of its terms.
-    potentials = np.array([math.fsum((row * q).tolist()) for row in pairs])
-    return math.fsum([constant, *(q * (field + potentials / 2)).tolist()]) / len(q)
+    """The same for one ordering."""
+    return float(coulomb_energies(lattice, ordering.supercell, np.array([ordering.occupation]))[0])
 
 
 def rounding_error(lattice: Lattice, supercell: Matrix = IDENTITY) -> float:

@@ -15,10 +15,10 @@ import numpy as np
 from ..exceptions import InputError
 from .basis import Monomial, as_factors, expand_table, largest_values, orders, pack, site_functions
 from .cloud import Cloud, short_range_terms
-from .ewald import coulomb_energy
+from .ewald import coulomb_energies
 from .geometry import embed
-from .lattice import Lattice, Site
-from .ordering import Ordering
+from .lattice import Lattice, Matrix, Site
+from .ordering import Ordering, site_index, sites_of
 from .symmetry import (
     SYMMETRY_TOLERANCE,
     Operation,
@@ -151,21 +151,32 @@ class Hamiltonian:
 
     def energy_of(self, ordering: Ordering) -> Fraction:
         """The energy in eV per active site. Only an Ewald term is subject to rounding."""
+        return self.energies_of(ordering.supercell, np.array([ordering.occupation]))[0]
+
+    def energies_of(self, supercell: Matrix, occupations: np.ndarray) -> list[Fraction]:
+        """`energy_of` each row, all in one supercell."""
         variables, columns, which, numerators, denominator = self._for_exact_sums
         functions = site_functions(int(self.lattice.radices.max()))
-        values = functions[variables[:, 4], ordering.translates(variables[:, :4])].T.copy()
-        if float(len(functions)) ** len(columns) * values.shape[1] * len(which) > 2**62:
-            values = values.astype(object)  # which cannot overflow
-        sums = np.zeros(len(numerators), dtype=values.dtype)
-        step = max(1, _CHUNK // values.shape[1])
-        for start in range(0, len(which), step):
-            products = reduce(np.multiply, (values[c[start : start + step]] for c in columns))
-            np.add.at(sums, which[start : start + step], products.sum(axis=1))
-        total = sum(map(int.__mul__, numerators, sums.tolist()))
-        energy = Fraction(total, denominator * len(ordering.occupation))
-        if self.ewald:
-            energy += Fraction(self.ewald * coulomb_energy(self.lattice, ordering))
-        return energy
+        translates = variables[:, None, :4] + sites_of(supercell, 1)
+        sites = site_index(supercell, self.lattice.size, translates)
+        if float(len(functions)) ** len(columns) * sites.shape[1] * len(which) > 2**62:
+            functions = functions.astype(object)  # which cannot overflow
+        totals = []
+        at_once = max(1, _CHUNK // max(sites.size, len(numerators), 1))
+        for first in range(0, len(occupations), at_once):
+            rows = occupations[first : first + at_once]
+            values = functions[variables[:, 4, None, None], rows[:, sites].transpose(1, 0, 2)]
+            sums = np.zeros((len(numerators), len(rows)), dtype=values.dtype)
+            step = max(1, _CHUNK // (len(rows) * sites.shape[1]))
+            for start in range(0, len(which), step):
+                products = reduce(np.multiply, (values[c[start : start + step]] for c in columns))
+                np.add.at(sums, which[start : start + step], products.sum(axis=2))
+            totals += [sum(map(int.__mul__, numerators, row)) for row in sums.T.tolist()]
+        energies = [Fraction(total, denominator * occupations.shape[1]) for total in totals]
+        if not self.ewald:
+            return energies
+        coulomb = self.ewald * coulomb_energies(self.lattice, supercell, occupations)
+        return [a + Fraction(b) for a, b in zip(energies, coulomb.tolist(), strict=True)]
 
     @cached_property
     def _for_exact_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int], int]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +33,11 @@ def hermite_normal_form(vectors: object) -> Matrix:
             row[:] = [x - times * y for x, y in zip(row, pivot, strict=True)]
         basis.insert(0, pivot)
     return tuple(map(tuple, basis))
+
+
+@lru_cache(maxsize=256)
+def _is_normal(supercell: Matrix) -> bool:
+    return hermite_normal_form(supercell) == supercell
 
 
 def cell_count(supercell: Matrix) -> int:
@@ -91,7 +98,7 @@ class Ordering:
         cells = cell_count(self.supercell)
         if (
             len(self.occupation) != cells * len(radices)
-            or hermite_normal_form(self.supercell) != self.supercell
+            or not _is_normal(self.supercell)
             or not all(s in range(m) for s, m in zip(self.occupation, radices * cells, strict=True))
         ):
             raise ValueError("a state's occupation does not fit its supercell")
@@ -104,6 +111,11 @@ class Ordering:
         """`at` for every translate of the sites within the supercell, along a new first axis."""
         shifts = sites_of(self.supercell, 1)
         return self.at(shifts.reshape(-1, *[1] * (sites.ndim - 1), 4) + sites)
+
+    def fits(self, supercell: Matrix) -> bool:
+        """Whether it repeats with a supercell in Hermite normal form."""
+        own = self.supercell
+        return supercell == own or hermite_normal_form([*supercell, *own]) == own
 
     def on(self, supercell: Matrix) -> Ordering:
         """The same occupation in another of its supercells."""
@@ -121,13 +133,21 @@ class Ordering:
                 return self
         return self.on(hermite_normal_form(np.vstack([self.supercell, shifts[:, :3]])))
 
+    def counts(self, lattice: Lattice) -> tuple[int, ...]:
+        """How many of the active sites each species holds, in the order of `Lattice.names`."""
+        species = np.array(self.occupation).reshape(-1, lattice.size)
+        names = lattice.name_index[np.arange(lattice.size), species]
+        return tuple(np.bincount(names.ravel(), minlength=len(lattice.names)).tolist())
+
     def fractions(self, lattice: Lattice) -> tuple[Fraction, ...]:
-        """Each species' share of the active sites, in the order of `Lattice.names`."""
-        names = lattice.name_index[
-            np.arange(lattice.size), np.reshape(self.occupation, (-1, lattice.size))
-        ]
-        counts = np.bincount(names.ravel(), minlength=len(lattice.names))
-        return tuple(Fraction(int(count), names.size) for count in counts)
+        """The `counts` as shares of the active sites."""
+        return tuple(Fraction(count, len(self.occupation)) for count in self.counts(lattice))
+
+
+def occupations_on(supercell: Matrix, orderings: Iterable[Ordering]) -> np.ndarray:
+    """One row for each of some orderings that fit a supercell."""
+    rows = [(o if o.supercell == supercell else o.on(supercell)).occupation for o in orderings]
+    return np.array(rows, dtype=np.int8)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -70,6 +71,15 @@ class Question:
     def on_the_lattice(self) -> Question:
         """The same question with no supercell, and for the ground state alone."""
         return replace(self, supercell=None, site_counts=(), ranked=0)
+
+    def fewest_cells(self, lattice: Lattice) -> int:
+        """The least number of cells in which the equations can hold with whole numbers of atoms."""
+        cells = 1
+        for equation in (c for c in self.constraints if c.low == c.high):
+            to_integers = math.lcm(*(value.denominator for value in equation.coefficients))
+            per_cell = Fraction(equation.low or 0) * lattice.size * to_integers
+            cells = math.lcm(cells, per_cell.denominator)
+        return cells
 
     def tallies(self, lattice: Lattice, supercell: Matrix) -> np.ndarray:
         """The constraints as tallies[site, species, k], which `integer_tallies` describes.

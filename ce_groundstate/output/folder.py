@@ -20,6 +20,7 @@ from ..crystal.units import Unit, given_unit
 from ..exceptions import InputError
 from ..results import encoding
 from ..results.file import FILE_NAME, load_result
+from ..results.ground_state import Ranking
 from ..results.near_hull import NearHull
 from ..results.result import Certified, Result, file_of, geometry_of, parts_of
 from .folder_files import Folder, locked
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _TABLE, _ORDERINGS, _PICTURE = "ground_states.csv", "orderings.csv", "hull.png"
 _VOLTAGE_TABLE, _VOLTAGE_PICTURE = "voltages.csv", "voltage.png"
+_TABLES = {"state": _TABLE, "ordering": _ORDERINGS, "near": "near.csv", "sample": "samples.csv"}
 _ROUNDING = 1e-10  # eV per active site, by which two runs may differ and be equally good
 
 
@@ -143,6 +145,8 @@ def _keep_earlier(folder: Folder, result: Result) -> list[Path]:
 
 
 def _list_of(result: Result) -> object:
+    if isinstance(result, Ranking):
+        return [sample.ordering for sample in result.drawn] or None
     return set(result.orderings) if isinstance(result, NearHull) else None
 
 
@@ -213,7 +217,7 @@ def fill_items(
         "structure files": len(items) - done,
         "space groups": find_space_groups(items, is_late),
     }
-    for kind, name in (("state", _TABLE), ("ordering", _ORDERINGS), ("near", "near.csv")):
+    for kind, name in _TABLES.items():
         if own := [item for item in items if item.kind == kind]:
             _save(folder / name, csv_text(own, unit))
     return " and ".join(

@@ -88,8 +88,8 @@ KINDS: dict[type, Kind] = {
     Ranking: Kind(
         tables.of_ranking,
         words.of_ranking,
-        lambda ranking: {"ordering": _rows(ranking.orderings)},
-        _minimum_keys,
+        lambda ranking: {"ordering": _rows(ranking.orderings), "sample": _rows(ranking.samples)},
+        lambda ranking: _minimum_keys(ranking) | {"configurations": ranking.configurations},
         lambda _: {},
     ),
     NearHull: Kind(

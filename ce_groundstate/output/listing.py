@@ -32,6 +32,7 @@ DATABASE = "db"
 Row = tuple[State, Mapping[str, float]]
 """A state and its `Item.more`."""
 
+_OF_ORDER = ("ranking", "sample")  # the scopes of its states
 _LONGEST_LABEL = 60  # leaves room for folders within the 260 characters of a Windows path
 
 
@@ -43,7 +44,7 @@ class Item:
     ----------
     kind
         ``"state"``, ``"ordering"`` for one of `GroundState.orderings`, ``"near"`` for one of
-        `Hull.near`, or ``"supercell"``, whose `state` is not in its primitive cell.
+        `Hull.near`, ``"sample"``, or ``"supercell"``, whose `state` is not in its primitive cell.
     files
         The file name for each format.
     more
@@ -141,11 +142,18 @@ def record(item: Item, unit: Unit) -> dict[str, Any]:
         "stability": {name: list(map(finite, ends)) for name, ends in state.stability.items()},
         "files": list(item.files.values()),
         **item.more,
+        **_counts(state),
     }
     if unit.is_formula:
         own = per_formula_unit(state.model.lattice, state.ordering, state.energy, unit)
         record["per_formula_unit"] = own
     return record | ({"pattern": state.pattern} if state.model.lattice.cell is None else {})
+
+
+def _counts(state: State) -> dict[str, Any]:
+    """What only the orderings of `order` have."""
+    counts = {"degeneracy": state.degeneracy} if state.scope in _OF_ORDER else {}
+    return counts | ({} if state.weight is None else {"weight": state.weight})
 
 
 def csv_text(items: Sequence[Item], unit: Unit) -> str:
@@ -159,9 +167,10 @@ def csv_text(items: Sequence[Item], unit: Unit) -> str:
             row[key] = getattr(state, key)
         for name, (low, high) in state.stability.items():
             row |= {f"mu_min({name})": low, f"mu_max({name})": high}
-        row |= {"total_energy": state.total_energy} if state.scope == "ranking" else {}
+        row |= {"total_energy": state.total_energy} if state.scope in _OF_ORDER else {}
         row |= item.more
         row |= {"gap": state.gap, "proven": state.proven, "files": " ".join(item.files.values())}
+        row |= _counts(state)
         rows.append(row | _formula_columns(state, unit) if unit.is_formula else row)
     text = io.StringIO()
     # No cell can start a spreadsheet formula: a species' name that is not all letters always

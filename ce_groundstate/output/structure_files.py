@@ -110,6 +110,8 @@ def _title(item: Item) -> str:
     state = item.state
     if state.scope == "suggested":
         return f"{item.name}: to be computed"
+    if state.scope == "sample":
+        return f"{item.name}: {fixed(state.energy, 8)} eV per active site, drawn at random"
     claim = status(state.gap, state.proven, state.scope)
     source = {"ranking": "", "computed": " as computed"}.get(state.scope, " from the fit")
     return f"{item.name}: {fixed(state.energy, 8)} eV per active site{source}, {claim}"

@@ -23,7 +23,9 @@ from .wording import (
     counted,
     fixed,
     gap_size,
+    is_complete,
     is_large,
+    large_number,
     listed,
     merging,
     potentials,
@@ -181,7 +183,16 @@ def of_ranking(result: Ranking, unit: Unit) -> list[str]:
     else:
         opening = f"{subject} in cells of any shape."
     sentences = [opening]
-    if len(result.orderings) < result.question.ranked:
+    total = result.configurations
+    apart = ", with split sites kept apart" if result.barred else ""
+    if is_complete(result.orderings, total):
+        sentences.append(
+            f"There are no others: the degeneracies add up to all "
+            f"{counted(total or 0, 'configuration')} of its atoms{apart}."
+        )
+    elif total:
+        sentences.append(f"Its atoms have {large_number(total)} configurations{apart}.")
+    if len(result.orderings) < result.question.ranked and not is_complete(result.orderings, total):
         sentences.append(f"No more were found, of the {result.question.ranked} asked for.")
 
     sentences.append(claim(result, unit))
@@ -192,7 +203,15 @@ def of_ranking(result: Ranking, unit: Unit) -> list[str]:
         sentences += completeness(result, result.complete_up_to)
     if result.scope == "supercell":
         sentences.append("Other cells may hold lower orderings.")
-    return [*sentences, *_ending(result, result.notes), *result.notes]
+    sentences += _ending(result, result.notes)
+    if samples := result.samples:
+        drawn = f"{counted(len(samples), 'distinct ordering')} drawn at random"
+        if is_complete(samples, total):
+            sentences.append(f"The samples are {drawn}, and there are no others.")
+        else:
+            sentences.append(f"The samples are {drawn}.")
+        sentences.append("For an average over configurations, use their weights.")
+    return [*sentences, *result.notes]
 
 
 def of_near_hull(near: NearHull, unit: Unit) -> list[str]:

@@ -30,6 +30,7 @@ from .wording import MOST_DFT_ATOMS, fixed, formula_in, is_large, printable, sta
 _WIDTH = 100  # of the summary; a table is as wide as it needs to be
 
 _MOST_ROWS = 40  # of a table that nobody asked for in full: about one screen
+_MOST_RANKED_ROWS = 1000  # the same for a list whose length the user chose
 
 
 class Column(NamedTuple):
@@ -126,19 +127,31 @@ def of_ground_state(result: GroundState, unit: Unit, brief: bool) -> Captioned:
 
 
 def of_ranking(result: Ranking, unit: Unit, brief: bool) -> Captioned:
-    """One row for each ordering."""
-    states = result.orderings
-    columns = [
-        Column("#", "", [str(n) for n in range(len(states))]),
-        Column("formula", "", [state.formula for state in states], False),
-        Column("total energy", "eV", [fixed(state.total_energy, 6) for state in states]),
-        Column("energy", f"eV/{unit.name}", [fixed(unit.energy(s.energy), 6) for s in states]),
-        Column("sites", "", [str(state.sites) for state in states]),
-        _above(states, unit, "above #0"),
-        Column("space", "group", [state.space_group or "-" for state in states], False),
-        Column("rank", "", [status(s.gap, s.proven, unit=unit) for s in states], False),
-    ]
-    return [("", columns)]
+    """One row for each ordering, and then for each random one."""
+    tables = []
+    for states in filter(None, (result.orderings, result.samples)):
+        shown, random = states[: _MOST_RANKED_ROWS if brief else None], states is result.samples
+        columns = [
+            Column("#", "", [str(n) for n in range(len(shown))]),
+            Column("formula", "", [state.formula for state in shown], False),
+            Column("total energy", "eV", [fixed(state.total_energy, 6) for state in shown]),
+            Column("energy", f"eV/{unit.name}", [fixed(unit.energy(s.energy), 6) for s in shown]),
+            Column("sites", "", [str(state.sites) for state in shown]),
+            _above(shown, unit, "above lowest" if random else "above #0"),
+            Column("space", "group", [state.space_group or "-" for state in shown], False),
+        ]
+        if result.scope == "supercell":
+            columns.append(Column("degeneracy", "", [str(state.degeneracy) for state in shown]))
+        if random:
+            columns.append(Column("weight", "", [f"{state.weight:.4g}" for state in shown]))
+        else:
+            claims = [status(state.gap, state.proven, unit=unit) for state in shown]
+            columns.append(Column("rank", "", claims, False))
+        caption = "The random orderings:" if random else ""
+        if len(shown) < len(states):
+            caption = f"The first {len(shown)}{' random ones' if random else ''}; table() has all:"
+        tables.append((caption, columns))
+    return tables
 
 
 def of_near_hull(near: NearHull, unit: Unit, brief: bool) -> Captioned:

@@ -6,8 +6,8 @@ Each such claim is built from the question, with all its conditions.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from decimal import ROUND_CEILING, Context
+from collections.abc import Callable, Sequence
+from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
 from functools import partial
 
@@ -17,6 +17,7 @@ from ..crystal.structures import atom_counts
 from ..crystal.units import PER_SITE, Unit, amounts_of, formula_text
 from ..model.composition import Constraint, neutrality
 from ..model.ordering import cell_count, hermite_normal_form
+from ..results.ground_state import Ranking
 from ..results.result import Certified, Result, geometry_of, parts_of
 from ..results.state import State
 
@@ -43,6 +44,16 @@ def printable(text: str) -> str:
 def counted(number: int, noun: str) -> str:
     """``1 site`` or ``2 sites``."""
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def large_number(number: int) -> str:
+    """``12,870``, or ``about 4.43e+20``."""
+    return f"{number:,}" if number < 10**15 else f"about {Decimal(number):.2e}"
+
+
+def is_complete(states: Sequence[State], configurations: int | None) -> bool:
+    """Whether distinct orderings of a supercell are all that it has."""
+    return sum(state.degeneracy or 0 for state in states) == configurations
 
 
 def listed(items: list[str]) -> str:
@@ -209,6 +220,15 @@ def verified(whole: Result) -> str:
     if given := potentials(result):
         sentences.append(f"They are for {listed(given)}.")
     sentences += [claim(result), *merging(result)]
+    if isinstance(result, Ranking) and result.question.supercell:
+        if is_complete(result.orderings, result.configurations):
+            rule = " that hold none of its barred pairs" if result.barred else ""
+            sentences.append(f"Its list has all of those orderings{rule}.")
+        if result.drawn:
+            sentences.append(
+                "Its samples are allowed and distinct, with the stated energies and degeneracies. "
+                "That they were drawn at random, with those weights, is not checked."
+            )
     if result.question.ranked and result.notes:  # they say how the crystal became a model
         sentences += ["Its notes, which no certificate covers:", *result.notes]
     return printable(" ".join(sentences))

@@ -73,11 +73,6 @@ def cuts(sites: np.ndarray, cells: int) -> float:
     return sites.shape[1] ** 2 * (1e-4 + 1e-6 * len(sites)) + 1e-8 * sites.size * cells
 
 
-def classes(occupations: np.ndarray, operations: Sized) -> float:
-    """Finding one fixed symmetry image of each ordering."""
-    return len(operations) * (2e-5 * len(occupations) + 1e-7 * occupations.size)
-
-
 def tallies(question: Question, sites: int) -> float:
     """Writing a question's constraints as tallies."""
     return 1e-6 * sites * (1 + len(question.constraints) + len(question.site_counts))

@@ -14,9 +14,10 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from ..model.equivalence import canonical, cell_operations, cell_permutations
+from ..budget import OutOfTime
+from ..model.equivalence import cell_classes, cell_operations, cell_permutations
 from ..model.hamiltonian import Hamiltonian
-from ..model.ordering import Ordering, hermite_normal_form
+from ..model.ordering import hermite_normal_form
 from ..model.question import Question
 from ..model.work import spend
 from . import cost
@@ -30,7 +31,10 @@ MOST_CUT_ENTRIES = 4096
 
 _MOST_PERMUTED = 2**22  # entries of all permutations; a cell with more is too large to branch on
 _ASYMMETRY = 0.125  # of the tolerance; operations that change the energy by more are not used
-_MOST_LOWER = 4096  # orderings that refute a certificate, after which no more are collected
+
+# The orderings that refute a certificate are collected up to a number, for the search to use.
+_FEWEST_LOWER = 4096
+_LOWER_PER_ENTRY = 4  # of the list
 
 # One round of the search.
 _CALLS = 16
@@ -56,24 +60,26 @@ def tree_bound(
     search = BranchAndBound(energy, question, tree.order, tree.multipliers)
     if len(tree.minima) != len(tree.listed) + 1 or list(tree.minima) != sorted(tree.minima):
         raise ValueError("its minima do not ascend, one for each listed ordering and the rest")
-    spend(cost.classes(tree.listed, model.crystal_operations))
-    ranks: dict[Ordering, int] = {}
-    for rank, occupation in enumerate(tree.listed):
-        ordering = Ordering(supercell, occupation)
-        ordering.validate(model.lattice)
-        ranks.setdefault(canonical(model, ordering), rank)
+    listed = tree.listed.reshape(-1, len(energy.radices))
+    if len(listed) != len(tree.listed) or not ((listed >= 0) & (listed < energy.radices)).all():
+        raise ValueError("a listed occupation does not fit its supercell")
 
-    rooms = [search.room_below(minimum) for minimum in tree.minima]
+    def classes(rows: np.ndarray) -> list[bytes]:
+        return cell_classes(model, supercell).of(rows)[0] if len(listed) else [b""] * len(rows)
+
+    spend(cost.fractions(len(tree.minima)))
+    *rooms, last = map(search.room_below, tree.minima)
+    own_rooms = dict(zip(classes(listed)[::-1], rooms[::-1], strict=True))
+    enough = _FEWEST_LOWER + _LOWER_PER_ENTRY * max(len(listed), question.ranked)
     lower: list[np.ndarray] = []
-    for occupation, above in search.leaves(rooms[-1], mapper):
-        # Telling orderings apart is slow, and once the tree is refuted it no longer matters.
-        if ranks and not lower:
-            rank = ranks.get(canonical(model, Ordering(supercell, tuple(occupation))), -1)
-            if above >= rooms[rank]:
-                continue
-        lower.append(occupation)
-        if len(lower) >= _MOST_LOWER + len(ranks):
-            break
+    try:
+        for rows, sums in search.leaves(last, mapper):
+            lower += list(rows[sums < [own_rooms.get(name, last) for name in classes(rows)]])
+            if len(lower) >= enough:
+                break
+    except OutOfTime:
+        if not lower:
+            raise
     if lower:
         raise LowerOrderings(np.array(lower))
     return Fraction(tree.minima[0])
@@ -113,8 +119,11 @@ class BranchAndBound:
         above = Fraction(minimum) * len(self._order) - self._floor
         return math.ceil((above + self._symmetry[1]) / self.energy.unit) if above > 0 else 0
 
-    def leaves(self, room: int, mapper: Mapper) -> Iterator[tuple[np.ndarray, int]]:
-        """An image of each allowed occupation whose squares and tables sum to less than `room`."""
+    def leaves(self, room: int, mapper: Mapper) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """An image of each allowed occupation whose squares and tables sum to less than `room`.
+
+        They come many rows at a time, with those sums.
+        """
         if room >= SAFE:
             raise ValueError("its minimum is too large for 64-bit arithmetic")
         position = np.argsort(self._order)
@@ -124,7 +133,8 @@ class BranchAndBound:
             calls = [due[n::_CALLS].copy() for n in range(min(_CALLS, len(due)))]
             for found, sums, rest in mapper(partial(descend, *self._arrays, room), calls):
                 waiting = np.vstack([waiting, rest])
-                yield from zip(found[:, position], sums.tolist(), strict=True)
+                if len(found):
+                    yield found[:, position], sums
 
     @cached_property
     def _symmetry(self) -> tuple[np.ndarray, Fraction]:
@@ -141,7 +151,8 @@ class BranchAndBound:
         asymmetry = energy.asymmetry(operations)
         if asymmetry > _ASYMMETRY * self._tolerance:
             group, asymmetry = energy.moved, Fraction(0)
-        return group[[np.array_equal(self._tallies[g], self._tallies) for g in group]], asymmetry
+        kinds = np.unique(self._tallies.reshape(len(self._order), -1), axis=0, return_inverse=True)[1]
+        return group[(kinds[group] == kinds).all(axis=1)], asymmetry
 
     @cached_property
     def _arrays(self) -> tuple:

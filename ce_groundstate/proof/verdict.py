@@ -6,21 +6,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 
 from ..model.composition import CompositionSpace, neutrality
-from ..model.equivalence import canonical
+from ..model.equivalence import canonical, cell_classes
 from ..model.ewald import rounding_error
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
-from ..model.ordering import Ordering, cell_count, hermite_normal_form, sites_of
+from ..model.ordering import Ordering, cell_count, occupations_on, sites_of
 from ..model.polytope import Envelope, Point, Rational, dot, least_products, whole
 from ..model.question import Question, SiteCount, best_mixture, claimed_facets, on_facet
 from ..model.work import spend
 from . import cost
+from .certificate import Certificate
 from .check import Checked
 
 
@@ -78,6 +79,17 @@ def judge(
     """
     if question.ranked:
         return _judge_ranking(model, question, orderings, bounds)
+    return _judge(model, question, orderings, bounds)
+
+
+def _judge(
+    model: Hamiltonian,
+    question: Question,
+    orderings: Sequence[Ordering],
+    bounds: Sequence[Checked],
+    later: Sequence[Ordering] = (),
+) -> Verdict:
+    """In a supercell, the `later` orderings of a list may follow its one state."""
     lattice = model.lattice
     space = question.space(lattice)
     for ordering in orderings:
@@ -86,7 +98,7 @@ def judge(
         raise ValueError("a result for one supercell has one state, at given chemical potentials")
     spend(cost.heights(lattice, orderings, len(bounds) + len(question.constraints)))
     error = _energy_error(model, orderings)
-    energies = _energies(model, orderings)
+    energies = energies_of(model, orderings)
     points = [ordering.fractions(lattice) for ordering in orderings]
     if not points or not all(map(space.allows, points)):
         raise ValueError("a state is missing or breaks a constraint")
@@ -96,9 +108,7 @@ def judge(
         bounds = [bound for bound in bounds if bound.certificate.supercell]
 
     def gap(value: Rational | float, error: Fraction = error) -> Gap:
-        if value < 0:
-            raise ValueError(f"a state is {float(-value):.3g} eV below its claimed minimum energy")
-        return Gap(abs(round_down(-value)), bool(value + error <= question.tolerance))
+        return _gap(value, error, question.tolerance)
 
     planes = [bound.plane for bound in bounds if bound.certificate.supercell is None]
     envelope = Envelope(space.walls, planes)
@@ -132,23 +142,10 @@ def judge(
     )
     floats = tuple(map(float, energies))
     if question.supercell is not None:
-        (x,) = points
-        (energy,) = energies
-        (ordering,) = orderings
-        if hermite_normal_form([*question.supercell, *ordering.supercell]) != ordering.supercell:
-            raise ValueError("the state does not fit the supercell")
-        if not all(constraint.holds(x) for constraint in question.constraints) or not all(
-            _obeys(lattice, ordering, question.supercell, rule) for rule in question.site_counts
-        ):
-            raise ValueError("the state breaks a constraint")
         (lower,) = lowest(list(map(Fraction, question.potentials or ())))
-        for bound in bounds:
-            if bound.certificate.supercell == question.supercell:
-                ends = (dot(bound.plane, (1, *end)) - question.tilt(end) for end in space.window)
-                lower = max(lower, min(ends))
-        upper = energy - question.tilt(x)
-        overall = gap(upper - lower)
-        return Verdict(overall, floats, (overall,), (), (1.0,), float(upper), round_down(lower))
+        excess = [energies[0] - question.tilt(points[0]), *energies_of(model, later)]
+        verdict = _judge_cell(model, question, [*orderings, *later], excess, bounds, lower)
+        return replace(verdict, energies=(*floats, *map(float, excess[1:])))
 
     hull = space.hull(zip(points, energies, strict=True))
     if question.potentials is None:
@@ -192,7 +189,7 @@ def judge_end_members(
             return Gap(math.inf, False)
         lowest = min(own, key=model.energy_of)
         gaps += judge(model, question.at(lattice, x), [lowest], bounds).states
-    return Gap(max(gap.gap for gap in gaps), all(gap.proven for gap in gaps))
+    return _widest(gaps)
 
 
 def _judge_ranking(
@@ -202,32 +199,95 @@ def _judge_ranking(
     if question.potentials is None or any(question.potentials) or not orderings:
         raise ValueError("a ranking has at least one ordering, and no chemical potentials")
     single = replace(question, ranked=0)
-    verdicts = []
-    for rank, ordering in enumerate(orderings):
-        raised = [_without(bound, orderings[:rank]) for bound in bounds]
-        verdicts.append(judge(model, single, [ordering], raised))
-    if orderings[1:] and len({canonical(model, o) for o in orderings}) < len(orderings):
-        raise ValueError("two of its orderings are the same by symmetry")
-    energies = tuple(verdict.energy for verdict in verdicts)
-    if any(a > b + question.tolerance for a, b in pairwise(energies)):
+    if question.supercell is None:
+        verdicts = [judge(model, single, [ordering], bounds) for ordering in orderings]
+        gaps = tuple(each.overall for each in verdicts)
+        energies = tuple(each.energy for each in verdicts)
+        verdict = replace(verdicts[0], overall=_widest(gaps), energies=energies, states=gaps)
+    else:
+        check_allowed(model.lattice, question, orderings)
+        verdict = _judge(model, single, orderings[:1], bounds, orderings[1:])
+    check_distinct(model, question, orderings)
+    if any(a > b + question.tolerance for a, b in pairwise(verdict.energies)):
         raise ValueError("its orderings are not in order of energy")
-    gaps = tuple(verdict.overall for verdict in verdicts)
-    overall = Gap(max(gap.gap for gap in gaps), all(gap.proven for gap in gaps))
-    return Verdict(overall, energies, gaps, (), (), energies[0], verdicts[0].lower_bound)
+    return replace(verdict, amounts=())
 
 
-def _without(bound: Checked, orderings: Sequence[Ordering]) -> Checked:
-    """The bound for what is left once these orderings and their images are set aside."""
-    tree, supercell = bound.certificate.tree, bound.certificate.supercell
-    if tree is None:
-        return bound
-    aside = 0
-    for occupation, ordering in zip(tree.listed.tolist(), orderings, strict=False):
-        if (ordering.supercell, list(ordering.occupation)) != (supercell, occupation):
-            break
-        aside += 1
-    gain = Fraction(tree.minima[aside]) - Fraction(tree.minima[0])
-    return Checked(bound.certificate, bound.bound + gain)
+def _judge_cell(
+    model: Hamiltonian,
+    question: Question,
+    orderings: Sequence[Ordering],
+    excess: Sequence[Rational],
+    bounds: Sequence[Checked],
+    least: Rational | float,
+) -> Verdict:
+    """The gaps of a supercell's orderings, from their E - mu.x and the lattice's `least`."""
+    check_allowed(model.lattice, question, orderings[:1])
+    window = question.space(model.lattice).window
+    lower = [least] * len(orderings)
+    for bound in bounds:
+        if bound.certificate.supercell == question.supercell:
+            spend(cost.fractions(len(orderings)))
+            floor = min(dot(bound.plane, (1, *end)) - question.tilt(end) for end in window)
+            raised = _raised(floor, bound.certificate, orderings)
+            lower = raised if lower[-1] == -math.inf else list(map(max, lower, raised))
+    error = _energy_error(model, orderings)
+    gaps = tuple(_gap(a - b, error, question.tolerance) for a, b in zip(excess, lower, strict=True))
+    return Verdict(_widest(gaps), (), gaps, (), (1.0,), float(excess[0]), round_down(lower[0]))
+
+
+def _raised(
+    floor: Rational, certificate: Certificate, orderings: Sequence[Ordering]
+) -> list[Rational | float]:
+    """For each ordering, the bound once those before it and their images are set aside."""
+    raised: list[Rational | float] = [floor]
+    if tree := certificate.tree:
+        base = floor - Fraction(tree.minima[0])
+        for row, minimum, o in zip(tree.listed, tree.minima[1:], orderings[:-1], strict=False):
+            if (o.supercell, list(o.occupation)) != (certificate.supercell, row.tolist()):
+                break
+            raised.append(base + Fraction(minimum))
+    return raised + raised[-1:] * (len(orderings) - len(raised))
+
+
+def _gap(value: Rational | float, error: Fraction, tolerance: float) -> Gap:
+    if value < 0:
+        raise ValueError(f"a state is {float(-value):.3g} eV below its claimed minimum energy")
+    return Gap(abs(round_down(-value)), bool(value + error <= tolerance))
+
+
+def _widest(gaps: Sequence[Gap]) -> Gap:
+    return Gap(max(gap.gap for gap in gaps), all(gap.proven for gap in gaps))
+
+
+def check_allowed(lattice: Lattice, question: Question, orderings: Sequence[Ordering]) -> None:
+    """Raise `ValueError` unless these are orderings of the question's supercell that it allows."""
+    supercell = question.supercell
+    assert supercell is not None
+    kinds = {}  # one ordering for each composition
+    for ordering in orderings:
+        ordering.validate(lattice)
+        if not ordering.fits(supercell):
+            raise ValueError("the state does not fit the supercell")
+        if not all(_obeys(lattice, ordering, supercell, rule) for rule in question.site_counts):
+            raise ValueError("the state breaks a constraint")
+        kinds[ordering.counts(lattice)] = ordering
+    spend(cost.heights(lattice, kinds, len(question.constraints)))
+    if not all(c.holds(o.fractions(lattice)) for o in kinds.values() for c in question.constraints):
+        raise ValueError("the state breaks a constraint")
+
+
+def check_distinct(model: Hamiltonian, question: Question, orderings: Sequence[Ordering]) -> None:
+    """Raise `ValueError` if two of the orderings are the same crystal."""
+    if len(orderings) < 2:
+        return
+    if (supercell := question.supercell) is None:
+        classes = len({canonical(model, ordering) for ordering in orderings})
+    else:
+        rows = occupations_on(supercell, orderings)
+        classes = len(set(cell_classes(model, supercell).of(rows)[0]))
+    if classes < len(orderings):
+        raise ValueError("two of its orderings are the same by symmetry")
 
 
 def _obeys(lattice: Lattice, ordering: Ordering, supercell: Matrix, rule: SiteCount) -> bool:
@@ -244,14 +304,17 @@ def _energy_error(model: Hamiltonian, orderings: Sequence[Ordering]) -> Fraction
     return Fraction(max(errors, default=0))
 
 
-def _energies(model: Hamiltonian, orderings: Sequence[Ordering]) -> list[Fraction]:
+def energies_of(model: Hamiltonian, orderings: Sequence[Ordering]) -> list[Fraction]:
     """The orderings' energies, unless `energy_of` could overflow or lose its precision."""
     sizes = [len(ordering.occupation) for ordering in orderings]
     spend(cost.energies(model, sizes))
     largest = np.maximum(model.factors[..., 4], 1).prod(axis=1, dtype=float).max(initial=1)
     if largest * max(sizes, default=0) >= 2**62:
         raise ValueError("a state's energy is too large for 64-bit arithmetic")
-    return [model.energy_of(ordering) for ordering in orderings]
+    energies = []
+    for supercell, run in groupby(orderings, lambda ordering: ordering.supercell):
+        energies += model.energies_of(supercell, occupations_on(supercell, run))
+    return energies
 
 
 def round_down(value: Rational | float) -> float:

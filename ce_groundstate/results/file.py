@@ -11,9 +11,10 @@ from typing import Any
 
 from ..adapters.formats.model_file import model_data, read_model_file
 from ..adapters.parsing.text import read_json
+from ..checks import MOST_RANKED
 from ..model.composition import CompositionSpace
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import Lattice
+from ..model.lattice import Lattice, as_matrix
 from ..model.ordering import Ordering, Tiles
 from ..model.polytope import lower_hull
 from ..model.question import Question, claimed_facets, on_facet
@@ -21,7 +22,7 @@ from ..model.work import limited
 from ..proof.verdict import Gap, Verdict
 from . import encoding
 from .encoding import CertificateList, finite, number
-from .ground_state import GroundState, Ranking
+from .ground_state import GroundState, Ranking, Sample
 from .hull import Hull
 from .result import Certified, Result
 
@@ -65,8 +66,9 @@ def read(data: Any, source: str) -> Result:
 
 def readable_keys(lattice: Lattice, ordering: Ordering) -> dict[str, Any]:
     """What a state's entry repeats of its occupation, for those who read the file."""
-    fractions = dict(zip(lattice.names, map(float, ordering.fractions(lattice)), strict=True))
-    return {"fractions": fractions, "sites": len(ordering.occupation)}
+    sites, counts = len(ordering.occupation), ordering.counts(lattice)
+    fractions = {name: count / sites for name, count in zip(lattice.names, counts, strict=True)}
+    return {"fractions": fractions, "sites": sites}
 
 
 def encode(result: Certified, shared: CertificateList | None = None) -> dict[str, Any]:
@@ -85,7 +87,9 @@ def encode(result: Certified, shared: CertificateList | None = None) -> dict[str
     ]
     bounds: dict[str, Any] = {"energy": verdict.energy, "lower_bound": finite(verdict.lower_bound)}
     if isinstance(result, Ranking):
-        particular = bounds | {"vectors": result.vectors and list(map(list, result.vectors))}
+        for state, listed in zip(states, result.states, strict=True):
+            state["degeneracy"] = listed.degeneracy
+        particular = bounds | _ranking_keys(result)
     elif isinstance(result, GroundState):
         for state, amount in zip(states, verdict.amounts, strict=True):
             state["amount"] = amount
@@ -121,14 +125,46 @@ def encode(result: Certified, shared: CertificateList | None = None) -> dict[str
     }
 
 
+def _ranking_keys(result: Ranking) -> dict[str, Any]:
+    samples = [
+        {"energy": s.energy, "weight": s.weight, "degeneracy": s.degeneracy}
+        | encoding.encode_ordering(s.ordering)
+        for s in result.samples
+    ]
+    return {
+        "vectors": result.vectors and list(map(list, result.vectors)),
+        "configurations": result.configurations,
+        "barred": None if result.barred is None else list(map(list, result.barred)),
+        "samples": samples,
+    }
+
+
+def _ranking_fields(data: dict[str, Any], lattice: Lattice, question: Question) -> dict[str, Any]:
+    entries, rows = data.get("samples", []), data.get("barred")
+    drawn = tuple(
+        Sample(ordering, number(entry["energy"]), number(entry["weight"]))
+        for entry, ordering in zip(entries, encoding.decode_orderings(entries, lattice), strict=True)
+    )
+    cell = question.supercell
+    if not all(cell and sample.ordering.supercell == cell for sample in drawn):
+        raise ValueError("a sample is not in its supercell")
+    barred = None if rows is None else as_matrix(encoding.decode_sites(rows, 7))
+    for p, s, *_, q, t in barred or ():
+        if min(p, s, q, t) < 0 or s >= lattice.radices[p] or t >= lattice.radices[q]:
+            raise ValueError("a barred pair names no species of the model")
+    vectors = encoding.decode_vectors(data["vectors"], cell)
+    return {"vectors": vectors, "barred": barred, "drawn": drawn}
+
+
 def decode(
     data: Any, source: str, shared: CertificateList | None = None
 ) -> Hull | GroundState | Ranking:
     """The inverse of `encode`."""
     with encoding.decoding(data, FORMAT, VERSION, source):
-        for key in ("states", "certificates"):
-            if len(data[key]) > _MOST_LISTED:
-                raise ValueError(f"it lists more than {_MOST_LISTED} {key}")
+        longest = MOST_RANKED if "ranked" in data["question"] and data["question"]["ranked"] else _MOST_LISTED
+        for key, most in (("states", longest), ("samples", longest), ("certificates", _MOST_LISTED)):
+            if len(data.get(key, ())) > most:
+                raise ValueError(f"it lists more than {most} {key}")
         if "terms" not in data["model"]:  # clusters would be expanded, with rounding
             raise KeyError("terms")
         model = read_model_file(data["model"], source)
@@ -177,8 +213,11 @@ def decode(
             return Hull(**common, verdict=Verdict(*claims, facets), valence_states=others)
         bounds = number(data["energy"]), number(data["lower_bound"], -math.inf)
         if question.ranked:
-            vectors = encoding.decode_vectors(data["vectors"], question.supercell)
-            return Ranking(**common, verdict=Verdict(*claims, (), (), *bounds), vectors=vectors)
+            cell = question.supercell
+            if cell and not all(ordering.fits(cell) for ordering in common["state_orderings"]):
+                raise ValueError("a state does not fit the supercell")
+            own = _ranking_fields(data, model.lattice, question)
+            return Ranking(**common, verdict=Verdict(*claims, (), (), *bounds), **own)
         amounts = tuple(number(state["amount"]) for state in states)
         verdict = Verdict(*claims, (), amounts, *bounds)
         return GroundState(**common, verdict=verdict, single_orderings=orderings(data["orderings"]))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..crystal.species import without_tags
-from ..crystal.structures import to_structure
+from ..crystal.structures import has_all_symmetry, to_structure
 from ..crystal.units import shown_unit
 from ..exceptions import InputError
+from ..model.equivalence import cell_classes
 from ..model.lattice import Matrix
-from ..model.ordering import Ordering
+from ..model.ordering import Ordering, occupations_on
+from ..proof.counting import Barred, Configurations
 from .result import Certified
 from .state import Phase, State
 
@@ -85,6 +89,14 @@ class GroundState(Minimum):
         return (self.states if len(self.states) == 1 else self.orderings)[0].structure
 
 
+class Sample(NamedTuple):
+    """A random ordering, its energy per active site, and its share of the draws."""
+
+    ordering: Ordering
+    energy: float
+    weight: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking(Minimum):
     """The lowest orderings of a disordered crystal, distinct by symmetry.
@@ -97,28 +109,77 @@ class Ranking(Minimum):
     ----------
     vectors
         The supercell as the user gave it, in the model's cell vectors.
+    barred
+        The pairs of atoms that split sites rule out, or None if an older file does not say.
+    drawn
+        What `samples` are made from.
     """
 
     vectors: Matrix | None = None
+    barred: tuple[Barred, ...] | None = None
+    drawn: tuple[Sample, ...] = ()
+
+    @cached_property
+    def configurations(self) -> int | None:
+        """In how many ways the atoms can be placed in the supercell, with split sites kept apart.
+
+        Symmetry images count, so the `degeneracy` of all distinct orderings adds up to it. It is
+        None with no supercell, or if split sites form a network that is too large to count.
+        """
+        if self.question.supercell is None or self.barred is None:
+            return None
+        return Configurations(self.model.lattice, self.question, self.barred).total
 
     @cached_property
     def states(self) -> tuple[State, ...]:
         """The same as `orderings`."""
+        verdict = self.verdict
+        gaps = [{"gap": gap.gap, "proven": gap.proven} for gap in verdict.states]
+        return self._states("ranking", self.state_orderings, verdict.energies, gaps)
+
+    @cached_property
+    def samples(self) -> tuple[State, ...]:
+        """The random orderings that `order` was asked for, distinct by symmetry.
+
+        The sum of `weight` times any property of the crystal estimates its mean over all the
+        `configurations`, without bias.
+        """
+        if not self.drawn:
+            return ()
+        orderings, energies, weights = zip(*self.drawn, strict=True)
+        facts = [{"gap": math.inf, "proven": False, "weight": weight} for weight in weights]
+        return self._states("sample", orderings, energies, facts)
+
+    def _states(
+        self,
+        scope: str,
+        orderings: Sequence[Ordering],
+        energies: Sequence[float],
+        facts: Sequence[dict[str, Any]],
+    ) -> tuple[State, ...]:
         model = replace(self.model, lattice=without_tags(self.model.lattice))
-        facts = zip(self.state_orderings, self.verdict.energies, self.verdict.states, strict=True)
-        return tuple(
-            State(
+        degeneracies: Sequence[int | None] = [None] * len(orderings)
+        twins: Sequence[int] = range(len(orderings))
+        if supercell := self.question.supercell:
+            classes, rows = cell_classes(self.model, supercell), occupations_on(supercell, orderings)
+            degeneracies = classes.of(rows)[1]
+            if orderings[1:] and has_all_symmetry(self.model):
+                twins = classes.alike(rows)
+        states: list[State] = []
+        for n, (ordering, energy, own) in enumerate(zip(orderings, energies, facts, strict=True)):
+            state = State(
                 model,
                 ordering,
                 energy,
-                gap.gap,
-                gap.proven,
+                **own,
                 energy_above_hull=max(0.0, energy - self.energy),
-                scope="ranking",
+                scope=scope,
                 vectors=self.vectors,
+                degeneracy=degeneracies[n],
+                _twin=states[twins[n]] if twins[n] < n else None,
             )
-            for ordering, energy, gap in facts
-        )
+            states.append(state)
+        return tuple(states)
 
     @property
     def orderings(self) -> tuple[State, ...]:

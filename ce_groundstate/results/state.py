@@ -48,9 +48,14 @@ class State(MSONable):
     scope
         What `gap` and `proven` are about: the infinite ``"lattice"``, or those orderings of one
         ``"supercell"`` that the search allowed. In a ``"ranking"``, it is the allowed orderings
-        other than those listed before this one. A study's is ``"computed"``, and has no bound.
+        other than those listed before this one. A study's is ``"computed"`` and a random
+        ordering's ``"sample"``, and those have no bound.
     vectors
         The cell vectors of `structure`, in the lattice's, if the user chose them.
+    degeneracy
+        If `order` had a supercell: how many of its configurations are this same crystal.
+    weight
+        For one of `Ranking.samples`: its share in an average over all configurations.
     """
 
     model: Model = field(repr=False)
@@ -63,6 +68,9 @@ class State(MSONable):
     stability: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
     scope: str = "lattice"
     vectors: Matrix | None = field(default=None, repr=False, kw_only=True)
+    degeneracy: int | None = field(default=None, kw_only=True)
+    weight: float | None = field(default=None, kw_only=True)
+    _twin: State | None = field(default=None, compare=False, kw_only=True)  # of equal symmetry
 
     @property
     def fractions(self) -> dict[str, float]:
@@ -128,6 +136,8 @@ class State(MSONable):
         """
         from ..crystal.structures import space_group_symbol
 
+        if self._twin is not None:
+            return self._twin.space_group
         return space_group_symbol(self.model, self.ordering)
 
     @property
@@ -191,6 +201,8 @@ class State(MSONable):
             "stability": {name: list(map(str, ends)) for name, ends in self.stability.items()},
             "scope": self.scope,
             **({"vectors": list(map(list, self.vectors))} if self.vectors else {}),
+            **({"degeneracy": self.degeneracy} if self.degeneracy else {}),
+            **({"weight": self.weight} if self.weight else {}),
         }
 
     @classmethod
@@ -211,6 +223,8 @@ class State(MSONable):
                 {name: (float(low), float(high)) for name, (low, high) in ranges.items()},
                 data["scope"],
                 vectors=encoding.decode_vectors(data.get("vectors"), ordering.supercell),
+                degeneracy=data.get("degeneracy"),
+                weight=data.get("weight"),
             )
 
 

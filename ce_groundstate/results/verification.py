@@ -17,12 +17,15 @@ from ..budget import Budget, OutOfTime, available_cores
 from ..checks import check_arguments
 from ..exceptions import InputError, VerificationError
 from ..model.correlations import rounding_noise
+from ..model.ordering import occupations_on
 from ..model.work import TooMuchWork, limited
 from ..proof.check import Checked, check, ewald_allowance
+from ..proof.counting import barred_pairs, holds_pair
 from ..proof.exact import Mapper
-from ..proof.verdict import Gap, Verdict, judge
+from ..proof.verdict import Gap, Verdict, check_allowed, check_distinct, energies_of, judge
 from .ensemble import Ensemble
 from .file import read, readable_keys, result_path
+from .ground_state import Ranking
 from .near_hull import NearHull
 from .result import Certified, Result, geometry_of, parts_of
 
@@ -76,10 +79,14 @@ def verify(result: Result | str | PathLike[str], *, time_limit: float = TIME_LIM
     if not isinstance(result, Result):
         raise InputError(f"result is a {type(result).__name__}. Give a result, or its path.")
     try:
+        allowance = max(time_limit / TIME_LIMIT, 1)
         for saved, part in zip(files, parts_of(result), strict=False):
             _compare_readable(saved["states"], part)
         for part in parts_of(result):
-            _verify(part, Budget(time_limit, available_cores()), max(time_limit / TIME_LIMIT, 1))
+            _verify(part, Budget(time_limit, available_cores()), allowance)
+        if isinstance(result, Ranking) and result.question.supercell:
+            with limited(allowance * (_LARGE_STEP + _listing_seconds(result))):
+                _verify_counts(result, files[0] if files else {})
         if isinstance(result, NearHull):
             _verify_near(result)
     except (OutOfTime, TooMuchWork):
@@ -97,6 +104,7 @@ def _verify(result: Certified, budget: Budget, allowance: float) -> None:
     model, question, count = result.model, result.question, len(result.certificates)
     # A large model, or a long list of facets and certificates, may take its time.
     step = allowance * (_STEP + 1e-4 * len(model.terms))
+    step += allowance * _listing_seconds(result)
     energies = 1e-5 * len(model.terms) * len(result.state_orderings)
     geometry = 0.005 * len(result.verdict.facets) + 0.05 * count
     slack = _ewald_slack(result) if model.ewald else 0.0
@@ -125,6 +133,38 @@ def _verify(result: Certified, budget: Budget, allowance: float) -> None:
     for n in range(count):
         if result.certificates[n].blocks or result.certificates[n].tree:
             checked(n, scan)
+
+
+def _listing_seconds(result: Certified) -> float:
+    """More time for a list, in proportion to the size of its file."""
+    if not isinstance(result, Ranking):
+        return 0.0
+    orderings = [*result.state_orderings, *(sample.ordering for sample in result.drawn)]
+    return sum(1e-3 + 1e-4 * len(ordering.occupation) for ordering in orderings)
+
+
+def _verify_counts(result: Ranking, saved: dict[str, Any]) -> None:
+    """Its split sites, its samples, and the counts that its file states."""
+    model, question, supercell = result.model, result.question, result.question.supercell
+    assert supercell is not None
+    drawn = [sample.ordering for sample in result.drawn]
+    check_allowed(model.lattice, question, drawn)
+    check_distinct(model, question, drawn)
+    pairs = barred_pairs(model.lattice, supercell, result.barred or ())
+    if holds_pair(occupations_on(supercell, [*result.state_orderings, *drawn]), pairs).any():
+        raise ValueError("an ordering holds a pair of atoms that it bars")
+    slack = _EWALD_SLACK if model.ewald else 0.0
+    for n, (sample, energy) in enumerate(zip(result.drawn, energies_of(model, drawn), strict=True)):
+        _same(sample.energy, float(energy), slack, f"the energy of sample {n + 1}")
+    weights = [sample.weight for sample in result.drawn]
+    if weights and not (min(weights) > 0 and math.isclose(math.fsum(weights), 1)):
+        raise ValueError("the weights of its samples are not shares of a whole")
+    for key, states in (("states", result.states), ("samples", result.samples)):
+        for n, (entry, state) in enumerate(zip(saved.get(key, ()), states, strict=False), start=1):
+            if entry.get("degeneracy", state.degeneracy) != state.degeneracy:
+                raise ValueError(f"the degeneracy of {key[:-1]} {n} is {state.degeneracy}")
+    if saved.get("configurations", result.configurations) != result.configurations:
+        raise ValueError("its number of configurations is not that of its question")
 
 
 def _verify_near(near: NearHull) -> None:

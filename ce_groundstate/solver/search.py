@@ -152,11 +152,12 @@ class Search:
         self._singles = singles = SingleOrderings(
             model, question, self.options.max_sites, question.ranked, self._start.orderings
         )
-        large = singles.fewest_cells * model.lattice.size > _SMALL_CELL
+        cells = question.fewest_cells(model.lattice)
+        large = cells * model.lattice.size > _SMALL_CELL
         seconds = _ANNEALING_SHARE * budget.remaining if large else 0
         part = budget.part(seconds, budget.workers)
         with session.within_memory():
-            singles.take(anneal_shapes(model, question, singles.fewest_cells, part))
+            singles.take(anneal_shapes(model, question, cells, part))
         part = budget.part(_LATTICE_SHARE * budget.remaining)
         scheduler = self._search_lattice(part, singles.orderings)
         bounds = scheduler.certified.bounds

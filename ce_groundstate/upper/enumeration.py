@@ -10,20 +10,22 @@ Where layers do not interact, all their stackings tie, and one stands for all.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..budget import Budget, OutOfTime
 from ..minimize.polynomial import Polynomial
-from ..model.correlations import rounding_noise
-from ..model.equivalence import canonical, cell_permutations, representative
+from ..model.equivalence import cell_permutations, first_images
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Matrix
 from ..model.ordering import Ordering
 from ..model.polytope import Point
 from .fold import fold, plus_quadratic
 from .search import cell_scan, solve_cells
+
+Item = TypeVar("Item")
 
 _MOST_CONFIGURATIONS = 500_000  # at one composition of one cell, which bounds the memory
 _ROUNDING = 1e-8  # of a cell's largest energy: far more than a scan with a penalty can lose
@@ -34,40 +36,49 @@ class TooMany(Exception):
     """More orderings are below the ceiling than can be listed."""
 
 
-class Shortlist:
-    """The `count` lowest distinct orderings offered so far. Of equals, small cells win."""
+class Shortlist(Generic[Item]):
+    """The `count` lowest orderings offered so far, one of each class.
 
-    def __init__(self, model: Hamiltonian, count: int) -> None:
-        self._model = model
+    Energies within the `noise` are equal. Of equals, the least `size` wins, and then the first.
+
+    Attributes
+    ----------
+    rows
+        Their energies and the orderings, lowest first. The list is replaced and never changed, as
+        other threads read it.
+    """
+
+    def __init__(self, count: int, noise: float, size: Callable[[Item], int]) -> None:
         self._count = count
-        self._noise = rounding_noise([model])
-        self._rows: dict[Ordering, tuple[float, Ordering]] = {}
+        self._noise = noise
+        self._size = size
+        self._by_class: dict[Hashable, tuple[float, int, tuple[float, Item]]] = {}
+        self.rows: list[tuple[float, Item]] = []
 
-    @property
-    def orderings(self) -> list[Ordering]:
-        """Lowest first."""
-        return [ordering for _, ordering in self._rows.values()]
+    def ceiling(self, joined: int = 0) -> float:
+        """Only an ordering below this can join, after so many lower ones have."""
+        last = self._count - 1 - joined
+        if last < 0:
+            return -math.inf
+        return self.rows[last][0] - self._noise if last < len(self.rows) else math.inf
 
-    @property
-    def ceiling(self) -> float:
-        """Only an ordering below this can join."""
-        if len(self._rows) < self._count:
-            return math.inf
-        return next(reversed(self._rows.values()))[0] - self._noise
-
-    def offer(self, candidates: Iterable[tuple[float, Ordering]]) -> None:
-        """Consider orderings, which must come in order of energy."""
-        model = self._model
-        for energy, ordering in candidates:
-            if energy >= self.ceiling:
-                break
-            crystal = ordering = representative(model, ordering)
-            if model.crystal_operations is not model.operations:
-                crystal = canonical(model, ordering)
-            rows = self._rows | {crystal: self._rows.get(crystal, (energy, ordering))}
-            ranks = {o: (round(rows[o][0] / self._noise), len(o.occupation)) for o in rows}
-            # It is replaced and never changed, as another thread reads it.
-            self._rows = {o: rows[o] for o in sorted(rows, key=ranks.__getitem__)[: self._count]}
+    def offer(self, candidates: Iterable[tuple[float, Hashable, Item]]) -> bool:
+        """Consider (energy, class, ordering), in order of energy. Say whether any joined."""
+        known, new, joined = self._by_class, {}, 0
+        try:
+            for energy, name, item in candidates:
+                if energy >= self.ceiling(joined):
+                    break
+                if name in new or (name in known and known[name][2][0] <= energy + self._noise):
+                    continue
+                new[name] = round(energy / self._noise), self._size(item), (energy, item)
+                joined += name not in known
+        finally:  # the time may run out between two candidates
+            if new:
+                ranked = sorted((known | new).items(), key=lambda entry: entry[1][:2])
+                self._by_class = dict(ranked[: self._count])
+                self.rows = [row for *_, row in self._by_class.values()]
+        return bool(new)
 
 
 def orderings_below(
@@ -116,24 +127,12 @@ def orderings_below(
     for start in range(0, len(ascending), _AT_ONCE):
         budget.check()
         part = ascending[start : start + _AT_ONCE]
-        for n, image in zip(part, _first_images(configurations[part], permutations), strict=True):
+        for n, image in zip(part, first_images(configurations[part], permutations), strict=True):
             if (key := image.tobytes()) not in seen:
                 seen.add(key)
                 ordering = Ordering(supercell, image)
                 if ordering.primitive() == ordering:
                     yield float(excess[n]), ordering
-
-
-def _first_images(configurations: np.ndarray, permutations: np.ndarray) -> np.ndarray:
-    """The lexicographically first image of each configuration."""
-    first = configurations.copy()
-    rows = np.arange(len(first))
-    for permutation in permutations:
-        image = configurations[:, permutation]
-        site = (image != first).argmax(axis=1)
-        earlier = image[rows, site] < first[rows, site]
-        first[earlier] = image[earlier]
-    return first
 
 
 def _span(polynomial: Polynomial) -> float:

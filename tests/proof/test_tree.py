@@ -67,7 +67,8 @@ def test_any_hints_list_every_ordering_below_a_level(seed, radices, supercell, c
     order = generator.permutation(len(energy.radices))
     hints = random_multipliers(generator, radices, len(energy.moved))
     search = BranchAndBound(energy, question, order, hints)
-    leaves = {tuple(row): above for row, above in search.leaves(search.room_below(level), map)}
+    found = search.leaves(search.room_below(level), map)
+    leaves = {tuple(row): int(above) for part in found for row, above in zip(*part, strict=True)}
 
     def classes(occupations):
         return {canonical(model, Ordering(supercell, row)) for row in occupations}
@@ -86,7 +87,7 @@ def test_symmetry_leaves_one_ordering_of_each_class():
     hints = random_multipliers(np.random.default_rng(0), [2], 16)
     search = BranchAndBound(energy, Question(half, (0, 0), supercell), np.arange(16), hints)
     # Burnside's count of the half-filled 4 x 4 tori, under translations and the square's group.
-    assert len(list(search.leaves(search.room_below(3.0), map))) == 153
+    assert sum(len(rows) for rows, _ in search.leaves(search.room_below(3.0), map)) == 153
 
 
 @pytest.fixture(scope="module")

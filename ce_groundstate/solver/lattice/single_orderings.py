@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from fractions import Fraction
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...minimize.tabu import tabu_search
+from ...model.correlations import rounding_noise
+from ...model.equivalence import canonical, representative
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import Matrix, as_matrix
 from ...model.ordering import Ordering, cell_count
@@ -54,7 +56,7 @@ class SingleOrderings:
         self._max_sites = max_sites
         self._count = count
         self._equations = [c for c in question.constraints if c.low == c.high]
-        self._shortlist = Shortlist(model, count)
+        self._shortlist = self._empty_list()
         self._generator = np.random.default_rng(0)
         self._sizes = [1] if has_one_ordering(model.lattice, question) else self._usual_sizes()
         self._visited = 0  # of the supercells of the first of the sizes
@@ -66,22 +68,12 @@ class SingleOrderings:
     @property
     def orderings(self) -> list[Ordering]:
         """Those found so far, lowest first."""
-        return self._shortlist.orderings
+        return [ordering for _, ordering in self._shortlist.rows]
 
     @property
     def finished(self) -> bool:
         """Whether more time would change nothing."""
         return not self._sizes
-
-    @property
-    def fewest_cells(self) -> int:
-        """The least number of cells in which the equations can hold with whole numbers of atoms."""
-        cells = 1
-        for equation in self._equations:
-            to_integers = math.lcm(*(value.denominator for value in equation.coefficients))
-            per_cell = Fraction(equation.low or 0) * self._model.lattice.size * to_integers
-            cells = math.lcm(cells, per_cell.denominator)
-        return cells
 
     def take(self, others: Iterable[Ordering]) -> None:
         """Consider orderings from elsewhere."""
@@ -92,9 +84,20 @@ class SingleOrderings:
             if math.isfinite(zero) and sites <= (self._max_sites or sites):
                 rows.append((float(self._model.energy_of(ordering)) - zero, sites, ordering))
         # A new list, since a search that ran out of time may still be writing to the old one.
-        shortlist = Shortlist(self._model, self._count)
-        shortlist.offer((energy, o) for energy, _, o in sorted(rows, key=lambda row: row[:2]))
+        shortlist = self._empty_list()
+        self._offer(shortlist, ((e, o) for e, _, o in sorted(rows, key=lambda row: row[:2])))
         self._shortlist = shortlist
+
+    def _empty_list(self) -> Shortlist[Ordering]:
+        return Shortlist(self._count, rounding_noise([self._model]), lambda o: len(o.occupation))
+
+    def _offer(self, shortlist: Shortlist, rows: Iterable[tuple[float, Ordering]]) -> None:
+        """Orderings in order of energy. Where layers do not interact, one stacking is listed."""
+        model = self._model
+        below = takewhile(lambda row: row[0] < shortlist.ceiling(), rows)
+        images = ((energy, representative(model, ordering)) for energy, ordering in below)
+        alike = model.crystal_operations is model.operations
+        shortlist.offer((e, o if alike else canonical(model, o), o) for e, o in images)
 
     def search(self, session: Session, budget: Budget) -> None:
         """Go on through the cells that can have the composition, the smallest first."""
@@ -123,9 +126,8 @@ class SingleOrderings:
         model = self._model
         if self._exact:
             try:
-                return shortlist.offer(
-                    orderings_below(model, supercell, self._zero, shortlist.ceiling, budget)
-                )
+                below = orderings_below(model, supercell, self._zero, shortlist.ceiling(), budget)
+                return self._offer(shortlist, below)
             except TooMany:
                 self._exact = False
         potentials = np.array(self._question.potentials)
@@ -140,7 +142,8 @@ class SingleOrderings:
         )
         energies = polynomial(found) / polynomial.size
         rows = ((energies[n], Ordering(supercell, found[n])) for n in np.argsort(energies))
-        shortlist.offer(r for r in rows if math.isfinite(self._zero(r[1].fractions(model.lattice))))
+        allowed = (r for r in rows if math.isfinite(self._zero(r[1].fractions(model.lattice))))
+        self._offer(shortlist, allowed)
 
     def _zero(self, x: Point) -> float:
         """mu.x, or -inf at a composition that the question does not allow."""
@@ -150,6 +153,6 @@ class SingleOrderings:
     def _usual_sizes(self) -> list[int]:
         """The numbers of cells to search."""
         sites = self._model.lattice.size
-        step = self.fewest_cells
+        step = self._question.fewest_cells(self._model.lattice)
         most = min(self._max_sites or max(_USUAL_SITES, 2 * step * sites), _MOST_SITES)
         return list(range(step, most // sites + 1, step))

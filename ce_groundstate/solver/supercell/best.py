@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -19,17 +20,20 @@ from ...minimize.polynomial import Polynomial
 from ...minimize.tabu import tabu_search
 from ...model.composition import CompositionSpace
 from ...model.correlations import rounding_noise
-from ...model.equivalence import canonical
+from ...model.equivalence import cell_classes
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import Lattice
-from ...model.ordering import MOST_VARIABLES, Ordering, cell_count, hermite_normal_form
+from ...model.ordering import MOST_VARIABLES, Ordering, cell_count, occupations_on
 from ...model.question import Question
 from ...proof.cell_energy import CellEnergy, cell_energy
 from ...proof.tree import equations_among, flatten
+from ...upper.enumeration import Shortlist
 from ...upper.fold import fold
 from ...upper.search import per_site, species_counts, tilted
 
 _LARGE_CELL = 1000  # variables, from which a list of all its pairs takes seconds and gigabytes
+
+_MOST_KEPT = 32  # by one walk of the annealer, which compares each new energy with them all
 
 # One round of tabu search.
 _STARTS = 4
@@ -45,8 +49,6 @@ class BestOrderings:
 
     Attributes
     ----------
-    found
-        Their energies, as E - mu.x of the whole cell, and their configurations, lowest first.
     sweeps_per_second
         Of the last annealing run.
     """
@@ -71,11 +73,19 @@ class BestOrderings:
         self.bits = cells * float(np.log2(lattice.radices).sum())
         self.sweeps_per_second = 0.0
         self.is_large = cells * (lattice.radices - 1).sum() > _LARGE_CELL
-        self._classes: dict[bytes, Ordering | None] = {}
-        self._noise = rounding_noise([model], question.tolerance) * self.size
+        noise = rounding_noise([model], question.tolerance) * self.size
+        self._list: Shortlist[np.ndarray] = Shortlist(self.count, noise, len)
         self._generator = np.random.default_rng(0)
-        start = _feasible(lattice, question, self.tallies)
-        self.found = [(float(self._energies(start[None])[0]), start)]
+        self._start = _feasible(lattice, question, self.tallies)
+        self._looked_beside: set[bytes] = set()
+        self._as_orderings: tuple[object, list[Ordering]] = None, []
+
+    @property
+    def found(self) -> list[tuple[float, np.ndarray]]:
+        """Their energies, as E - mu.x of the whole cell, and their configurations, lowest first."""
+        if not self._list.rows:  # not before, since the first energy of a large cell takes long
+            self.offer(self._start[None])
+        return self._list.rows
 
     @cached_property
     def polynomial(self) -> Polynomial:
@@ -84,12 +94,28 @@ class BestOrderings:
         return tilted(self.model.lattice, folded, np.array(self.potentials))
 
     def _energies(self, configurations: np.ndarray) -> np.ndarray:
-        return (self._annealer.energies if self.is_large else self.polynomial)(configurations)
+        if "_annealer" in vars(self):
+            return self._annealer.energies(configurations)
+        # The annealer is far quicker for each, but in a large cell it takes seconds to set up.
+        species = np.resize(self.model.lattice.name_index, self.tallies.shape[:2])
+        tilts = np.take(self.potentials, species[np.arange(self.size), configurations]).sum(axis=1)
+        energies = self.model.energies_of(self.supercell, configurations)
+        return self.size * np.array(energies, dtype=float) - tilts
 
     @property
     def orderings(self) -> list[Ordering]:
-        """Those of `found`."""
-        return [Ordering(self.supercell, tuple(occupation)) for _, occupation in self.found]
+        """Those of `found` so far, or else any that is allowed."""
+        rows = self._list.rows or [(0.0, self._start)]
+        made_from, orderings = self._as_orderings
+        if made_from is not rows:
+            orderings = [Ordering(self.supercell, occupation) for _, occupation in rows]
+            self._as_orderings = rows, orderings
+        return orderings
+
+    @property
+    def lowest(self) -> Ordering:
+        """The first of them."""
+        return Ordering(self.supercell, tuple(self.found[0][1]))
 
     @property
     def energy(self) -> CellEnergy:
@@ -98,39 +124,25 @@ class BestOrderings:
 
     def offer(self, configurations: np.ndarray) -> bool:
         """Take in those that obey the constraints and belong on the list. Say if any did."""
-        net = self.tallies[np.arange(self.size), configurations].sum(axis=1)
+        net = np.zeros((len(configurations), self.tallies.shape[2]), dtype=np.int64)
+        for species in range(self.tallies.shape[1]):
+            net += (configurations == species) @ self.tallies[:, species]
         allowed = configurations[(net <= 0).all(axis=1)].astype(np.int8)
+        if not len(allowed):
+            return False
         energies = self._energies(allowed)
-        found = self.found  # it is replaced and never changed, as other threads read it
-        for n in np.argsort(energies):
-            lower = energies[n] + self._noise
-            if len(found) == self.count and lower >= found[-1][0]:
-                break
-            own = self._class_of(allowed[n])
-            others = [row for row in found if self._class_of(row[1]) != own or row[0] <= lower]
-            if all(self._class_of(occupation) != own for _, occupation in others):
-                rows = [*others, (float(energies[n]), allowed[n])]
-                found = sorted(rows, key=lambda row: row[0])[: self.count]
-        changed = found is not self.found
-        self.found = found
-        return changed
+        ascending = np.argsort(energies)[: np.count_nonzero(energies < self._list.ceiling())]
+        rows = allowed[ascending]
+        if self.count > 1:
+            names = cell_classes(self.model, self.supercell).of(rows)[0]
+        else:  # there is no need to tell them apart
+            names = [b""] * len(rows)
+        return self._list.offer(zip(energies[ascending].tolist(), names, rows, strict=True))
 
     def offer_orderings(self, orderings: Iterable[Ordering]) -> None:
         """`offer` those that fit the cell."""
-        fitting = [
-            ordering.on(self.supercell).occupation
-            for ordering in orderings
-            if hermite_normal_form([*self.supercell, *ordering.supercell]) == ordering.supercell
-        ]
-        self.offer(np.array(fitting, dtype=np.int8).reshape(-1, self.size))
-
-    def _class_of(self, configuration: np.ndarray) -> Ordering | None:
-        """What equivalent orderings share. A list of one has no need to tell them apart."""
-        key = configuration.tobytes()
-        if key not in self._classes and self.count > 1:
-            ordering = Ordering(self.supercell, tuple(configuration))
-            self._classes[key] = canonical(self.model, ordering)
-        return self._classes.get(key)
+        if fitting := [ordering for ordering in orderings if ordering.fits(self.supercell)]:
+            self.offer(occupations_on(self.supercell, fitting))
 
     def quench(self) -> None:
         """Relax the best ordering, which takes a moment and so needs no time limit."""
@@ -140,18 +152,31 @@ class BestOrderings:
         """One run on each worker."""
         annealer = self._annealer
         start = time.perf_counter()
-        found = annealer.anneal(self.found[0][1], sweeps, self.count, budget)
+        found = annealer.anneal(self.found[0][1], sweeps, min(self.count, _MOST_KEPT), budget)
         self.sweeps_per_second = sweeps / (time.perf_counter() - start)
         self.offer(found)
 
     def look_beside(self, budget: Budget) -> None:
-        """Try every move from each listed ordering, since the next lowest is often one of those."""
-        seen: set[bytes] = set()
-        while self.count > 1 and budget.remaining:
-            if not (new := [row for _, row in self.found if row.tobytes() not in seen]):
-                break
-            seen.add(new[0].tobytes())
-            self.offer(self._annealer.neighbours(new[0], self.count, budget))
+        """Try every move from each listed ordering, since the next lowest is often one of those.
+
+        A call that runs out of time leaves the rest to the next.
+        """
+        seen, keep = self._looked_beside, min(self.count, _MOST_KEPT)
+        while self.count > 1:
+            new = (row for _, row in self.found if row.tobytes() not in seen)
+            found = []
+            # Each offer sorts the list, so a long one gets many at a time.
+            for row in islice(new, 1 + len(self.found) // _MOST_KEPT):
+                seen.add(row.tobytes())
+                found.append(self._annealer.neighbours(row, keep))
+                if not budget.remaining:
+                    break
+            if not found:
+                seen.clear()  # the far partners will be others next time
+                return
+            self.offer(np.concatenate(found))
+            if not budget.remaining:
+                return
 
     @cached_property
     def _annealer(self) -> Annealer:

@@ -7,20 +7,23 @@ either agrees or hands back the orderings that were missing.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...lower.cell import CellRelaxation, stiffest_first
-from ...lower.certifying import CLAIM_MARGIN, checked_bound, exponent_for
+from ...lower.certifying import CLAIM_MARGIN, as_proven, checked_bound, exponent_for
 from ...minimize.maxsat import maxsat_minimum
 from ...minimize.scan import Scan
 from ...model.equivalence import cell_permutations
 from ...model.ordering import cell_count, sites_of
 from ...proof.certificate import Block, Certificate, Multipliers, Tree
-from ...proof.check import Checked
+from ...proof.check import Checked, check
 from ...proof.exact import MOST_BITS
 from ...proof.tree import LowerOrderings, equations_among
 from ...upper.search import SYMMETRY_FROM_BITS, maxsat_by_composition
@@ -186,46 +189,63 @@ class Branching:
         """Have the checker confirm the relaxation's bound, if that is the best so far."""
         hints = max(self._hints.values(), key=lambda hints: hints.root, default=None)
         if hints and hints.root > self._reached + self._best.question.tolerance:
-            self._certify(hints, 0.0, budget)
+            self._certify(hints, 0.0, budget, math.inf)
 
-    def branch(self, budget: Budget, gradually: bool) -> bool:
+    def branch(self, budget: Budget, gradually: bool, seconds: float = math.inf) -> bool:
         """Try to close the list's gap, or else a part of it. Say if the whole tree was searched."""
         self.hopeless = True
         best = self._best
-        for left, hints in enumerate(self._hints.values(), start=-len(self._hints)):
-            seconds = budget.remaining / -left
+        seconds = min(seconds, budget.remaining) / max(len(self._hints), 1)
+        for hints in self._hints.values():
             # In a large cell, setting up the tree takes long, and only a tiny gap can be closed.
             gap = best.found[-1][0] / best.size - hints.root
             if best.is_large and gap > best.question.tolerance:
                 continue
             with suppress(OutOfTime):
                 for share, part in _STEPS if gradually else _STEPS[-1:]:
-                    self._certify(hints, share, budget.part(part * seconds, budget.workers))
-                    self.hopeless = False
+                    if share == 1 or self._level(hints, share) > self._reached:
+                        self._certify(hints, share, budget, part * seconds)
+                        self.hopeless = False
                 return True
         return False
 
-    def _certify(self, hints: _Hints, share: float, budget: Budget) -> None:
-        """Prove that much of the way from the root to the last of the list."""
+    def _level(self, hints: _Hints, share: float) -> float:
+        """So much of the way from the root to the last of the list."""
+        return hints.root + share * (self._best.found[-1][0] / self._best.size - hints.root)
+
+    def _certify(self, hints: _Hints, share: float, budget: Budget, seconds: float) -> None:
+        """Prove that `_level`, if the tree can be searched in so many seconds."""
         best = self._best
         size = best.size
         margin = CLAIM_MARGIN * best.question.tolerance
         ceiling = hints.root + float(_MOST_ROOM * best.energy.unit) / size
         exhausted = False
+        # The clock starts with the first node. Setting up may take longer than a small tree does,
+        # and if that counted, a small share would fail each time, and the whole never be tried.
+        clock = cache(partial(budget.part, seconds, budget.workers))
+
+        def mapper(kernel: Callable[[Any], Any], calls: Sequence[Any]) -> Iterator[Any]:
+            return clock().map(kernel, calls)
+
         while True:
-            energies = [energy / size - margin for energy, _ in best.found]
-            level = hints.root - margin + share * (energies[-1] + margin - hints.root)
+            budget.check()
+            # Within rounding, the list need not ascend.
+            backwards = np.minimum.accumulate([energy for energy, _ in reversed(best.found)])
+            energies = (backwards[::-1] / size - margin).tolist()
+            level = self._level(hints, share) - margin if share < 1 else energies[-1]
             minima = [energy for energy in energies[:-1] if energy < level]
             # A short list must first be shown to hold every ordering there is.
             filling = share == 1 and len(energies) < best.count and not exhausted
-            minima += [energies[-1], ceiling] if filling else [min(level, ceiling)]
+            minima = [*energies, ceiling] if filling else [*minima, min(level, ceiling)]
             listed = np.array([row for _, row in best.found[: len(minima) - 1]], dtype=np.int8)
             tree = Tree(hints.order, hints.multipliers, listed.reshape(-1, size), tuple(minima))
             certificate = Certificate(best.potentials, 0.0, supercell=best.supercell, tree=tree)
             try:
-                bound = checked_bound(best.model, certificate, budget, best.question)
+                bound = as_proven(check(best.model, certificate, best.question, mapper))
             except LowerOrderings as lower:
-                if best.offer(lower.occupations):
+                joined = best.offer(lower.occupations)
+                clock().check()
+                if joined:
                     continue
                 if not filling:  # its own orderings refute it, by the checker's rounding
                     margin *= _WIDER_MARGIN

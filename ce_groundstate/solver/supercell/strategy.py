@@ -18,12 +18,14 @@ import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...exceptions import InputError
+from ...model.equivalence import cell_classes
 from ...model.hamiltonian import Hamiltonian
 from ...model.lattice import as_matrix
 from ...model.ordering import Ordering
 from ...model.question import Question
 from ...model.symmetry import shorten
 from ...proof.check import Checked
+from ...proof.counting import Configurations
 from ...proof.verdict import Verdict, judge
 from ...upper.supercells import supercells
 from ..lattice.scheduler import Scheduler
@@ -49,6 +51,7 @@ _MANY_BODY_RUN = 0.03  # seconds for each site: about the shortest run with many
 _TABU_SHARE = 0.1  # of a turn, beside annealing
 _LAST_TURN_SHARE = 0.3  # of the remaining time, which a turn never exceeds while there is much
 _IDLE_TURNS = 4  # in a row with no lower ordering and no hope of a proof, to end the search
+_FEW_PER_ENTRY = 20  # orderings in all, for each on the list
 
 # The infinite lattice's bound often suffices, above all for a fit with many-body terms.
 _LATTICE_TURNS = 6  # a try is as long as so many turns, since it is slow to start
@@ -162,8 +165,11 @@ class SupercellStrategy:
                 self._branching = self._step("folding the supercell", partial(Branching, self.best))
             if branching := self._branching:
                 self._step("bounding the supercell", partial(branching.relax, budget.part(seconds)))
-                part = budget.part(seconds, budget.workers)
-                if self._step("branching", partial(branching.branch, part, seconds >= _LONG_TURN)):
+                if self._is_few():  # then branching is plain enumeration, which needs no turns
+                    work = partial(branching.branch, budget, False)
+                else:
+                    work = partial(branching.branch, budget, seconds >= _LONG_TURN, seconds)
+                if self._step("branching", work):
                     assert branching.bound is not None
                     self._exact = [branching.bound]
                 else:
@@ -174,6 +180,15 @@ class SupercellStrategy:
             _log.warning("Branch and bound is left out, as %s", error)
             self._earlier_bounds = self.own_bounds
             self._branching = None
+
+    def _is_few(self) -> bool:
+        """Whether the list is to hold a good part of all the orderings that there are."""
+        best = self.best
+        if best.count == 1 or best.is_large:
+            return False
+        total = Configurations(best.model.lattice, best.question).total
+        images = cell_classes(best.model, best.supercell).size
+        return total is not None and total <= _FEW_PER_ENTRY * best.count * images
 
     def _try_others(self, seconds: float) -> bool:
         """The scan or the infinite lattice, if one is due. Say whether either may yet help."""
@@ -197,7 +212,7 @@ class SupercellStrategy:
             if seconds > _FIRST_TURN:
                 best.tabu(_TABU_ROUNDS, budget.part(_TABU_SHARE * seconds))
             best.anneal(max(_FIRST_SWEEPS, int(best.sweeps_per_second * seconds)), budget)
-        best.look_beside(budget)
+        best.look_beside(budget.part(seconds))
 
     @cached_property
     def _scan(self) -> CellScan:
@@ -226,11 +241,17 @@ class SupercellStrategy:
         best = self.best
         if self._exact or not self.bounds or len(best.found) < best.count:
             return bool(self._exact)
+        # Judging a long list takes seconds, so its last ordering is tried first.
+        energy, row = best.found[-1]
+        trees = [bound.certificate.tree for bound in self.bounds if bound.certificate.tree]
+        reached = max((tree.minima[-1] for tree in trees), default=-np.inf)
+        if best.count > 1 and reached + best.question.tolerance < energy / best.size:
+            return self._verdict([Ordering(best.supercell, row)], self.bounds).overall.proven
         return self._verdict(best.orderings, self.bounds).overall.proven
 
     def _lattice_leads(self) -> bool:
         """Whether the bound of the infinite lattice is above the cell's own."""
-        lowest = self.best.orderings[:1]
+        lowest = [self.best.lowest]
         lattice = self._verdict(lowest, self._lattice_bounds)
         return lattice.lower_bound >= self._verdict(lowest, self.own_bounds).lower_bound
 
@@ -238,7 +259,7 @@ class SupercellStrategy:
         """Search the infinite lattice, and say whether it had more to try when its time was up."""
         budget = self._session.budget.part(seconds)
         budget.check()
-        scheduler = self._search_lattice(budget, self.best.orderings[:1])
+        scheduler = self._search_lattice(budget, [self.best.lowest])
         self._lattice_bounds = scheduler.certified.bounds
         self.best.offer_orderings(scheduler.frontier.orderings)
         return budget.remaining < seconds / 2

@@ -1,0 +1,194 @@
+"""The configurations of a supercell that a question allows: how many, and some drawn at random.
+
+Split sites that bar each other form a *unit*, and any other site is a unit by itself. The allowed
+fillings of a unit fall into *shares*, by what they add to the question's tallies. Units with the
+same shares are of one kind. Given how many units of each kind take each share, the configurations
+number a product of multinomials. Those numbers are chosen one at a time, and choices that reach
+the same tallies are merged.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.lattice import Lattice, Matrix
+from ..model.ordering import cell_count, site_index, sites_of
+from ..model.question import Question
+from ..model.work import spend
+from . import cost
+
+Barred = tuple[int, ...]
+"""(p, s, i, j, k, q, t): no species s on site p of a cell with t on site q, (i, j, k) cells on."""
+
+_MOST_FILLINGS = 2**20  # of all units together; the sites of one with more than its part are free
+_MOST_CHOICES = 200_000  # which take about a second
+
+_Stage = tuple[int, tuple[int, ...]]
+"""The units of the present kind that have no share yet, and the tallies so far."""
+
+
+class _Unit(NamedTuple):
+    """Some sites, and their fillings in the order of the shares."""
+
+    sites: np.ndarray
+    fillings: np.ndarray
+
+
+class _Kind(NamedTuple):
+    """Units, the tallies [share, k] of their shares, and the number of fillings in each."""
+
+    units: list[_Unit]
+    tallies: np.ndarray
+    sizes: np.ndarray
+
+
+class Configurations:
+    """The occupations of a question's supercell that obey its constraints and hold no barred pair.
+
+    Attributes
+    ----------
+    total
+        Their number, or None if it would take too long to find.
+    """
+
+    def __init__(self, lattice: Lattice, question: Question, barred: Sequence[Barred] = ()) -> None:
+        supercell = question.supercell
+        assert supercell is not None
+        self._radices = np.tile(lattice.radices, cell_count(supercell))
+        spend(cost.tallies(question, len(self._radices)))
+        self._tallies = question.tallies(lattice, supercell)
+        self._pairs = barred_pairs(lattice, supercell, barred)
+        self._exact = True
+        self._kinds = self._find_kinds()
+        self._steps = self._choose()
+        counted = self._exact and self._steps
+        self.total = sum(w for c in self._steps[-1].values() for *_, w in c) if counted else None
+
+    def draw(self, tries: int, generator: np.random.Generator) -> np.ndarray:
+        """Independent rows, with the same chance for each configuration.
+
+        They are fewer than the `tries` only where there is no `total`.
+        """
+        rows = np.zeros((tries, len(self._radices)), dtype=np.int8)
+        if not self._steps:
+            return rows[:0]
+        numbers = iter(self._draw_numbers(tries, generator))
+        for units, _, sizes in self._kinds:
+            ends = np.cumsum([next(numbers) for _ in sizes], axis=0)
+            shares = (np.arange(len(units)) >= ends[:, :, None]).sum(axis=0)
+            shares = generator.permuted(shares, axis=1)
+            picks = (np.cumsum(sizes) - sizes)[shares] + generator.integers(sizes[shares])
+            for (sites, fillings), pick in zip(units, picks.T, strict=True):
+                rows[:, sites] = fillings[pick]
+        return rows if self._exact else rows[~holds_pair(rows, self._pairs)]
+
+    def _find_kinds(self) -> list[_Kind]:
+        kinds: dict[tuple[bytes, bytes], _Kind] = {}
+        for unit in self._units():
+            sums = self._tallies[unit.sites, unit.fillings].sum(axis=1)
+            tallies, share, sizes = np.unique(sums, False, True, True, axis=0)
+            kind = kinds.setdefault((tallies.tobytes(), sizes.tobytes()), _Kind([], tallies, sizes))
+            kind.units.append(unit._replace(fillings=unit.fillings[share.argsort(stable=True)]))
+        return list(kinds.values())
+
+    def _units(self) -> Iterator[_Unit]:
+        from scipy.sparse import coo_array, csgraph
+
+        size, (a, _, b, _) = len(self._radices), self._pairs.T
+        graph = coo_array((np.ones(len(a)), (a, b)), shape=(size, size))
+        count, labels = csgraph.connected_components(graph, directed=False)
+        possible = np.arange(self._tallies.shape[1]) < self._radices[:, None]
+        least = self._tallies.min(axis=1, where=possible[:, :, None], initial=2**62)
+        spare = -least.sum(axis=0)
+        last = np.maximum(a, b)
+        for label in range(count):
+            sites = np.flatnonzero(labels == label)
+            fillings = np.zeros((1, 0), dtype=np.int8)
+            for n, site in enumerate(sites, start=1):
+                spend(1e-4 + 1e-8 * fillings.size * len(spare))
+                species = np.arange(self._radices[site], dtype=np.int8)
+                fillings = np.column_stack(
+                    [fillings.repeat(len(species), axis=0), np.tile(species, len(fillings))]
+                )
+                pairs = self._pairs[last == site]
+                pairs[:, ::2] = np.searchsorted(sites, pairs[:, ::2])
+                used = sum(self._tallies[m][s] - least[m] for m, s in zip(sites[:n], fillings.T))
+                fillings = fillings[(used <= spare).all(axis=1) & ~holds_pair(fillings, pairs)]
+                if len(fillings) * size > _MOST_FILLINGS * len(sites):
+                    self._exact = False
+                    for m in sites[:, None]:
+                        yield _Unit(m, np.arange(self._radices[m[0]])[:, None])
+                    break
+            else:
+                yield _Unit(sites, fillings)
+
+    def _choose(self) -> list[dict[_Stage, list[tuple[_Stage, int, int]]]]:
+        """For each share: the ways to reach each stage, as (stage before, units, configurations)."""
+        if not all(len(kind.sizes) for kind in self._kinds):
+            return [{}]
+        least = [len(kind.units) * kind.tallies.min(axis=0) for kind in self._kinds]
+        reached: dict[_Stage, int] = {(0, (0,) * self._tallies.shape[2]): 1}
+        steps, choices = [], 0
+        for number, (units, tallies, sizes) in enumerate(self._kinds, start=1):
+            for share, size in enumerate(sizes.tolist()):
+                step = defaultdict(list)
+                is_last = share == len(sizes) - 1
+                cheapest = tallies[-1 if is_last else share + 1 :].min(axis=0)
+                for stage, ways in reached.items():
+                    left = stage[0] if share else len(units)
+                    taken = np.arange(left if is_last else 0, left + 1)[:, None]
+                    sums = stage[1] + taken * tallies[share] if stage[1] else taken[:, :0]
+                    hopeful = (sums + (left - taken) * cheapest + sum(least[number:]) <= 0).all(1)
+                    for (n,), row in zip(taken[hopeful].tolist(), sums[hopeful].tolist()):
+                        more = ways * math.comb(left, n) * size**n
+                        step[left - n, tuple(row)].append((stage, n, more))
+                    choices += (work := 5 + int(hopeful.sum()) * (1 + left // 100))
+                    spend(5e-6 * work)
+                    if choices > _MOST_CHOICES:
+                        return []
+                steps.append(dict(step))
+                reached = {stage: sum(ways for *_, ways in own) for stage, own in step.items()}
+        return steps
+
+    def _draw_numbers(self, tries: int, generator: np.random.Generator) -> np.ndarray:
+        """[share, try]: how many units take each share. The choices are walked backwards."""
+        ends = [(stage, 0, sum(w for *_, w in own)) for stage, own in self._steps[-1].items()]
+        numbers = np.zeros((len(self._steps) + 1, tries), dtype=np.int64)
+        at: dict[_Stage, list[int]] = {(0, ()): list(range(tries))}
+        for n, step in reversed(list(enumerate([*self._steps, {(0, ()): ends}]))):
+            before = defaultdict(list)
+            for stage, which in at.items():
+                total = sum(ways for *_, ways in step[stage])
+                chances = [ways / total for *_, ways in step[stage]]
+                picks = generator.choice(len(chances), len(which), p=chances)
+                for pick in np.unique(picks):
+                    chosen = np.array(which)[picks == pick]
+                    earlier, numbers[n, chosen], _ = step[stage][pick]
+                    before[earlier] += chosen.tolist()
+            at = before
+        return numbers[:-1]
+
+
+def barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred]) -> np.ndarray:
+    """Each rule in each cell, as rows (site, species, site, species)."""
+    cells = sites_of(supercell, 1)
+    spend(cost.rows(len(barred) * len(cells)))
+    rules = np.array(barred, dtype=np.int64).reshape(-1, 1, 7)
+    first = site_index(supercell, lattice.size, cells + rules[..., :1] * [0, 0, 0, 1])
+    second = site_index(supercell, lattice.size, cells + rules[..., 2:6])
+    columns = np.broadcast_arrays(first, rules[..., 1], second, rules[..., 6])
+    return np.stack(columns, axis=2).reshape(-1, 4)
+
+
+def holds_pair(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Whether each configuration has one of the `barred_pairs`."""
+    spend(len(pairs) * (3e-6 + 5e-9 * len(rows)))
+    holds = np.zeros(len(rows), dtype=bool)
+    for a, s, b, t in pairs.tolist():
+        holds |= (rows[:, a] == s) & (rows[:, b] == t)
+    return holds
