@@ -259,6 +259,8 @@ def _add_disorder(parser: argparse.ArgumentParser) -> None:
     add(
         "--count", type=int, metavar="N", help="orderings to list, distinct by symmetry (default 1)"
     )
+    add("--random", type=int, metavar="N", help="also draw so many distinct orderings at random")
+    add("--random-seed", dest="seed", type=int, metavar="N", help="fixes that draw (default 0)")
     add("--model", metavar="MODEL", help="rank by this fit, and not by the Coulomb energy")
     _add_energy_per(add)
     add("--min-distance", type=float, metavar="A", help="never fill two sites closer than this")

@@ -35,7 +35,7 @@ REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 _SEARCH = ("constraints", "charge_neutral", "time_limit", "max_sites", "tolerance", "workers")
 _RUN = ("checkpoint", "resume", "engine", "progress", "seeds")
 _QUESTION = ("chemical_potentials", "composition", "supercell", "orderings", "conserve")
-_DISORDER = ("charges", "count", "min_distance", "symprec")
+_DISORDER = ("charges", "count", "random", "seed", "min_distance", "symprec")
 _STUDY = ("max_sites", "tolerance", "constraints", "cutoffs", "seed")
 _CALCULATOR = ("relax", "fmax", "batch")
 _MAPPING = ("max_displacement", "max_strain")
@@ -106,6 +106,8 @@ def _search(options: Namespace) -> None:
         from ..solver.order import order
 
         disorder = _given(options, *_DISORDER)
+        if options.seed is not None and not options.random:
+            raise InputError("--random-seed has no effect alone. Add --random N.")
         if options.model is None:
             _refuse_unused(options, ["energy_per"], "--model MODEL")
         else:
@@ -221,7 +223,7 @@ def _per(space: CompositionSpace, options: Namespace) -> str | None:
 
 def _beyond_the_question(options: Namespace) -> str:
     """The options that shape a proven result, but that its file does not record."""
-    names = ["max_sites", "supercell", "orderings"]
+    names = ["max_sites", "supercell", "orderings", "random", "seed"]
     if _given(options, "orderings", "composition"):  # no proof ends the search for single orderings
         names.append("time_limit")
     return json.dumps(_given(options, *names))

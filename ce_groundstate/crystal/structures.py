@@ -19,7 +19,14 @@ from ..model.lattice import VACANCY, Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, cells_of
 from ..model.polytope import Point
 from ..model.symmetry import SYMMETRY_TOLERANCE, shorten, symmetry_dataset
-from .species import NAME_PROPERTY, elements, pymatgen_species, stand_in_elements, symbol_of, without_tags
+from .species import (
+    NAME_PROPERTY,
+    elements,
+    pymatgen_species,
+    stand_in_elements,
+    symbol_of,
+    without_tags,
+)
 from .units import electronegativity
 
 if TYPE_CHECKING:

@@ -20,7 +20,6 @@ from ..model.ewald import COULOMB, SHORTEST, site_charges
 from ..model.geometry import cells_within
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Site
-from ..model.ordering import Ordering
 
 _SAME_DISTANCE = 5e-5  # angstrom; what coordinates with five decimals leave open
 _PENALTY = 4  # times the Coulomb energy of the two, which is more than a neighbour can offset
@@ -35,10 +34,11 @@ class Clash:
     distance: float
     barred: np.ndarray
 
-    def occurs_in(self, ordering: Ordering) -> bool:
-        """Whether an ordering has such a pair."""
-        first, second = ordering.translates(np.array(self.sites)).T
-        return bool(self.barred[first, second].any())
+    @property
+    def rules(self) -> list[tuple[int, ...]]:
+        """Each barred choice, as the first site's (p, s) and the second's (i, j, k, q, t)."""
+        (*_, p), second = self.sites
+        return [(p, s, *second, t) for s, t in np.argwhere(self.barred).tolist()]
 
 
 def find_clashes(lattice: Lattice, min_distance: float | None) -> list[Clash]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import compress
 
@@ -28,16 +28,19 @@ def translations(supercell: Matrix, size: int) -> np.ndarray:
     return np.vstack([site_index(supercell, size, part + sites) for part in parts], dtype=np.int32)
 
 
-def cell_operations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:
-    """Each operation of the energy, or of the `crystal`, that keeps a supercell, on its sites."""
-    operations = model.crystal_operations if crystal else model.operations
-    size = model.lattice.size
-    sites = sites_of(supercell, size)
+def cell_keepers(operations: Sequence[Operation], supercell: Matrix) -> list[Operation]:
+    """Those that map a supercell's periods to periods."""
     rotations = np.array([operation.rotation for operation in operations])
     turned = np.pad(np.array(supercell) @ rotations.mT, ((0, 0), (0, 0), (0, 1)))
-    keeps = ~site_index(supercell, 1, turned).any(axis=1)
-    moved = [operation(sites) for operation in compress(operations, np.ravel(keeps))]
-    return site_index(supercell, size, np.array(moved))
+    return list(compress(operations, ~site_index(supercell, 1, turned).any(axis=1)))
+
+
+def cell_operations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:
+    """Each operation of the energy, or of the `crystal`, that keeps a supercell, on its sites."""
+    operations = cell_keepers(model.crystal_operations if crystal else model.operations, supercell)
+    sites = sites_of(supercell, model.lattice.size)
+    moved = [operation(sites) for operation in operations]
+    return site_index(supercell, model.lattice.size, np.array(moved))
 
 
 def cell_permutations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:

@@ -143,7 +143,9 @@ def _ranking_fields(data: dict[str, Any], lattice: Lattice, question: Question) 
     entries, rows = data.get("samples", []), data.get("barred")
     drawn = tuple(
         Sample(ordering, number(entry["energy"]), number(entry["weight"]))
-        for entry, ordering in zip(entries, encoding.decode_orderings(entries, lattice), strict=True)
+        for entry, ordering in zip(
+            entries, encoding.decode_orderings(entries, lattice), strict=True
+        )
     )
     cell = question.supercell
     if not all(cell and sample.ordering.supercell == cell for sample in drawn):
@@ -161,8 +163,16 @@ def decode(
 ) -> Hull | GroundState | Ranking:
     """The inverse of `encode`."""
     with encoding.decoding(data, FORMAT, VERSION, source):
-        longest = MOST_RANKED if "ranked" in data["question"] and data["question"]["ranked"] else _MOST_LISTED
-        for key, most in (("states", longest), ("samples", longest), ("certificates", _MOST_LISTED)):
+        longest = (
+            MOST_RANKED
+            if "ranked" in data["question"] and data["question"]["ranked"]
+            else _MOST_LISTED
+        )
+        for key, most in (
+            ("states", longest),
+            ("samples", longest),
+            ("certificates", _MOST_LISTED),
+        ):
             if len(data.get(key, ())) > most:
                 raise ValueError(f"it lists more than {most} {key}")
         if "terms" not in data["model"]:  # clusters would be expanded, with rounding

@@ -15,7 +15,7 @@ from ..adapters.load import load
 from ..adapters.structures.cif import NOTES, check_hydrogen
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
-from ..checks import MOST_ORDERINGS, at, check_arguments
+from ..checks import at, check_arguments
 from ..crystal.host import read_host
 from ..crystal.structures import checked_structure
 from ..disorder.charges import with_charges
@@ -32,6 +32,8 @@ from ..results.ground_state import Ranking
 from ..results.result import Certified
 from .options import TIME_LIMIT, TOLERANCE, Options, Progress
 from .search import Search
+from .supercell.best import check_length
+from .supercell.samples import draw_samples
 
 SYMPREC = 1e-3
 """Angstrom. Four decimals of a fractional coordinate are within this in most cells."""
@@ -45,6 +47,8 @@ def order(
     supercell: Any = None,
     charges: Mapping[str, request.Number] | None = None,
     count: int = 1,
+    random: int = 0,
+    seed: int = 0,
     model: Any = None,
     min_distance: float | None = None,
     symprec: float = SYMPREC,
@@ -76,6 +80,9 @@ def order(
         structure, or else from pymatgen's guess.
     count
         How many orderings to list, distinct by symmetry.
+    random, seed
+        How many distinct orderings of the supercell to draw at random as well, for the result's
+        `samples`, and the number that fixes the draw.
     model
         A fit to rank by, in place of the Coulomb energy: anything that `load` takes.
     min_distance
@@ -129,7 +136,9 @@ def order(
         else:
             problem = fit_problem(fit, structure, groups, read_host(fit, structure), to_save=True)
             min_distance = min_distance or 0
-        return rank(problem, supercell, count, min_distance, options, notes, fit is None)
+        return rank(
+            problem, supercell, count, min_distance, options, notes, fit is None, random, seed
+        )
 
 
 def rank(
@@ -140,19 +149,20 @@ def rank(
     options: Options,
     notes: list[str],
     neutral: bool,
+    random: int = 0,
+    seed: int = 0,
 ) -> Ranking:
     """Round a problem's occupancies and search.
 
     If not `neutral`, the counts are made so only if some composition of the model is.
     """
-    check_arguments(count=count)
-    if count > MOST_ORDERINGS:
-        raise InputError(f"count is {count}. Give at most {MOST_ORDERINGS}.", parameter="count")
+    check_arguments(count=count, random=random, seed=seed)
     lattice = problem.model.lattice
     cell = vectors = None
     if supercell is not None:
         cell = request.supercell_of(lattice, supercell)
         vectors = as_matrix(request.repeats(supercell) @ lattice.source_cell)
+    check_length(lattice, cell, count=count, random=random)
     clashes = find_clashes(lattice, min_distance)
     penalised = with_penalties(problem.model, clashes)
     model = Model(lattice, penalised.terms, penalised.ewald)
@@ -180,7 +190,9 @@ def rank(
     potentials = (0.0,) * len(lattice.names)
     question = Question(constraints, potentials, cell, float(options.tolerance), ranked=int(count))
     search = Search(model, question, options)
-    fields = search.ranking(lambda ordering: not any(c.occurs_in(ordering) for c in clashes))
+    barred = tuple(rule for clash in clashes for rule in clash.rules)
+    drawn, short = draw_samples(model, question, barred, random, seed) if random else ((), [])
+    fields = search.ranking(barred)
     if fields is None:
         if not clashes:
             raise InputError("No ordering was found. Give a supercell, or a longer time_limit.")
@@ -188,5 +200,5 @@ def rank(
             f"No ordering was found with {rule}. Give another supercell or a longer time_limit, "
             "or give `order` a smaller min_distance."
         )
-    fields["notes"] = (*notes, *fields.get("notes", ()))
-    return Ranking(**fields, vectors=vectors)
+    fields["notes"] = (*notes, *short, *fields.get("notes", ()))
+    return Ranking(**fields, vectors=vectors, barred=barred, drawn=drawn)

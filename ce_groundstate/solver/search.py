@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
+from itertools import groupby
 from typing import Any
 
 from ..budget import Budget, OutOfTime
@@ -23,9 +23,10 @@ from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
-from ..model.ordering import Ordering
+from ..model.ordering import Ordering, occupations_on
 from ..model.question import Question
 from ..proof.check import Checked
+from ..proof.counting import Barred, barred_pairs, holds_pair
 from ..proof.verdict import Verdict, judge
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
@@ -38,7 +39,8 @@ from .runtime.checkpoint import Checkpoint, read_earlier, restored
 from .runtime.session import Session, gap_text
 from .runtime.workers import Workers
 from .supercell.best import BestOrderings
-from .supercell.strategy import SupercellStrategy, anneal_shapes, list_lowest
+from .supercell.shapes import anneal_shapes, compact_shapes
+from .supercell.strategy import SupercellStrategy, list_lowest
 
 _log = logging.getLogger(__name__)
 
@@ -123,21 +125,19 @@ class Search:
             singles = tuple(ordering.primitive() for ordering in listed.orderings[:count])
             return GroundState(**self._fields(best.orderings, bounds), single_orderings=singles)
 
-    def ranking(self, wanted: Callable[[Ordering], bool]) -> dict[str, Any] | None:
-        """The fields of a `Ranking`, which ends before the first ordering that is not `wanted`.
+    def ranking(self, barred: Sequence[Barred]) -> dict[str, Any] | None:
+        """The fields of a `Ranking`, which ends before the first ordering with a `barred` pair.
 
-        None is returned if no ordering was found, or if the lowest is not wanted.
+        None is returned if no ordering was found, or if the lowest has such a pair.
         """
         best = BestOrderings(self.model, self.question) if self.question.supercell else None
         with self._running():
             if best:
-                with self._session.within_memory():
-                    best.quench()
                 bounds = self._solve_supercell(best)
                 orderings = best.orderings
             else:
                 orderings, bounds = self._rank_on_lattice()
-            orderings = list(takewhile(wanted, orderings))
+            orderings = _before_barred(self.model.lattice, orderings, barred)
             return self._fields(orderings, bounds) if orderings else None
 
     def _solve_supercell(self, best: BestOrderings) -> list[Checked]:
@@ -157,7 +157,7 @@ class Search:
         seconds = _ANNEALING_SHARE * budget.remaining if large else 0
         part = budget.part(seconds, budget.workers)
         with session.within_memory():
-            singles.take(anneal_shapes(model, question, cells, part))
+            singles.take(anneal_shapes(model, question, compact_shapes(model, cells), part))
         part = budget.part(_LATTICE_SHARE * budget.remaining)
         scheduler = self._search_lattice(part, singles.orderings)
         bounds = scheduler.certified.bounds
@@ -268,6 +268,16 @@ class Search:
             notes = ("The memory ran out, which ended the search.",)
         fields["exhausted"] &= not (verdict.overall.proven or fields["interrupted"])
         return fields | {"notes": (*notes, *remarks)}
+
+
+def _before_barred(
+    lattice: Lattice, orderings: list[Ordering], barred: Sequence[Barred]
+) -> list[Ordering]:
+    holding: list[bool] = []
+    for supercell, run in groupby(orderings, lambda ordering: ordering.supercell):
+        pairs = barred_pairs(lattice, supercell, barred)
+        holding += holds_pair(occupations_on(supercell, run), pairs).tolist()
+    return orderings[: [*holding, True].index(True)]
 
 
 def check_question(lattice: Lattice, question: Question, max_sites: int | None) -> None:

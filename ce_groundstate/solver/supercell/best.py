@@ -14,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from ...budget import UNLIMITED, Budget
+from ...checks import MOST_ORDERINGS, MOST_RANKED
 from ...exceptions import InputError
 from ...minimize.anneal import Annealer
 from ...minimize.polynomial import Polynomial
@@ -22,7 +23,7 @@ from ...model.composition import CompositionSpace
 from ...model.correlations import rounding_noise
 from ...model.equivalence import cell_classes
 from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import Lattice
+from ...model.lattice import Lattice, Matrix
 from ...model.ordering import MOST_VARIABLES, Ordering, cell_count, occupations_on
 from ...model.question import Question
 from ...proof.cell_energy import CellEnergy, cell_energy
@@ -33,6 +34,7 @@ from ...upper.search import per_site, species_counts, tilted
 
 _LARGE_CELL = 1000  # variables, from which a list of all its pairs takes seconds and gigabytes
 
+_MOST_ENTRIES = 2 * 10**7  # sites in all the orderings of a list, which take about 2 GB to save
 _MOST_KEPT = 32  # by one walk of the annealer, which compares each new energy with them all
 
 # One round of tabu search.
@@ -243,6 +245,19 @@ class BestOrderings:
         changed = draws < self._generator.random((len(near), 1)) / _CHANGED_ONE_IN
         near[:] = np.where(changed, near, self.found[0][1])
         return starts
+
+
+def check_length(lattice: Lattice, supercell: Matrix | None, count: int, random: int) -> None:
+    """Refuse lists that `order` could not hold."""
+    most, remedy = MOST_ORDERINGS, ", or a supercell"
+    if supercell is not None:
+        most = min(MOST_RANKED, _MOST_ENTRIES // (cell_count(supercell) * lattice.size))
+        remedy = "" if most == MOST_RANKED else ", or a smaller supercell"
+    elif random:
+        raise InputError("Random orderings are those of one cell. Give supercell or max_atoms.")
+    for name, value in (("count", count), ("random", random)):
+        if value > most:
+            raise InputError(f"{name} is {value}. Give at most {most}{remedy}.", parameter=name)
 
 
 def _feasible(lattice: Lattice, question: Question, tallies: np.ndarray) -> np.ndarray:

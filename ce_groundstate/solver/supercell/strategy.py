@@ -10,7 +10,6 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -19,20 +18,16 @@ import numpy as np
 from ...budget import Budget, OutOfTime
 from ...exceptions import InputError
 from ...model.equivalence import cell_classes
-from ...model.hamiltonian import Hamiltonian
-from ...model.lattice import as_matrix
 from ...model.ordering import Ordering
-from ...model.question import Question
-from ...model.symmetry import shorten
 from ...proof.check import Checked
 from ...proof.counting import Configurations
 from ...proof.verdict import Verdict, judge
-from ...upper.supercells import supercells
 from ..lattice.scheduler import Scheduler
 from ..runtime.checkpoint import Checkpoint
 from ..runtime.session import Session
 from .best import BestOrderings
 from .proofs import Branching, CellScan
+from .shapes import lowest_in_smaller
 
 Value = TypeVar("Value")
 
@@ -62,12 +57,9 @@ _LATTICE_SHARE = 0.5  # of the remaining time, if that is less
 _TINY_BITS = 20
 _TINY_TERMS = 10_000
 
-# Annealing the cells of one size, for a composition that only large cells can have.
-_FIRST_SHAPE_SWEEPS = 300
-_MOST_SWEEPS = 10**5
-_HALVING = 2  # each round keeps the better part of the shapes, and gives those a longer run
-_MOST_SHAPES = 64
-_FINALISTS = 2
+# A cell with this many sites or more starts from the smaller cells that fit it.
+_MANY_SITES = 128
+_SMALL_CELLS_SHARE = 0.1  # of the time limit, at most
 
 
 class SupercellStrategy:
@@ -96,7 +88,7 @@ class SupercellStrategy:
         self._many_body = best.model.factors.shape[1] > 2
         self._started_at = time.monotonic()
         self._exact: list[Checked] = []
-        best.offer_orderings(start.orderings)
+        self._known = start.orderings
 
     @property
     def own_bounds(self) -> list[Checked]:
@@ -125,8 +117,20 @@ class SupercellStrategy:
     def solve(self) -> None:
         """Improve the orderings and `bounds`, until they meet or the budget is spent."""
         with suppress(OutOfTime), self._session.within_memory():
+            self._begin()
             if not self._is_proven():
                 self._converge()
+
+    def _begin(self) -> None:
+        """Take in what is known, and get an ordering that is better than a random one."""
+        best, known = self.best, self._known
+        if best.size >= _MANY_SITES and not (known and self.bounds):
+            budget = self._session.budget
+            part = budget.part(_SMALL_CELLS_SHARE * budget.remaining)
+            known += tuple(lowest_in_smaller(best.model, best.question, part))
+        best.offer_orderings(known)
+        if best.question.ranked and not (known and best.is_large):
+            best.quench()
 
     def _converge(self) -> None:
         budget = self._session.budget
@@ -263,34 +267,6 @@ class SupercellStrategy:
         self._lattice_bounds = scheduler.certified.bounds
         self.best.offer_orderings(scheduler.frontier.orderings)
         return budget.remaining < seconds / 2
-
-
-def anneal_shapes(
-    model: Hamiltonian, question: Question, cells: int, budget: Budget
-) -> list[Ordering]:
-    """The best orderings of the most compact supercells of so many cells; at least one."""
-    vectors = np.array(model.geometry.cell)
-    shapes = sorted(
-        supercells(model, cells), key=lambda s: np.linalg.norm(shorten(s, vectors) @ vectors)
-    )
-    found: dict[int, tuple[float, list[Ordering]]] = {}
-    alive = list(range(min(len(shapes), _MOST_SHAPES)))
-    sweeps = _FIRST_SHAPE_SWEEPS
-    with suppress(OutOfTime):
-        while sweeps <= _MOST_SWEEPS:
-            for n in alive:
-                best = BestOrderings(model, replace(question, supercell=as_matrix(shapes[n])))
-                earlier = found.get(n, (0.0, []))[1]
-                best.offer_orderings(earlier)
-                best.quench()
-                found[n] = best.found[0][0], best.orderings
-                budget.check()
-                best.anneal(sweeps, budget)
-                best.look_beside(budget)
-                found[n] = best.found[0][0], best.orderings
-            alive = sorted(alive, key=lambda n: found[n][0])[: _FINALISTS + len(alive) // _HALVING]
-            sweeps *= 2 * _HALVING
-    return [ordering for _, orderings in found.values() for ordering in orderings]
 
 
 def list_lowest(best: BestOrderings, budget: Budget) -> None:
