@@ -117,7 +117,7 @@ class Configurations:
                 )
                 pairs = self._pairs[last == site]
                 pairs[:, ::2] = np.searchsorted(sites, pairs[:, ::2])
-                used = sum(self._tallies[m][s] - least[m] for m, s in zip(sites[:n], fillings.T))
+                used = (self._tallies[sites[:n], fillings] - least[sites[:n]]).sum(axis=1)
                 fillings = fillings[(used <= spare).all(axis=1) & ~holds_pair(fillings, pairs)]
                 if len(fillings) * size > _MOST_FILLINGS * len(sites):
                     self._exact = False
@@ -128,7 +128,7 @@ class Configurations:
                 yield _Unit(sites, fillings)
 
     def _choose(self) -> list[dict[_Stage, list[tuple[_Stage, int, int]]]]:
-        """For each share: the ways to reach each stage, as (stage before, units, configurations)."""
+        """For each share, the ways to each stage: (stage before, units, configurations)."""
         if not all(len(kind.sizes) for kind in self._kinds):
             return [{}]
         least = [len(kind.units) * kind.tallies.min(axis=0) for kind in self._kinds]
@@ -142,9 +142,9 @@ class Configurations:
                 for stage, ways in reached.items():
                     left = stage[0] if share else len(units)
                     taken = np.arange(left if is_last else 0, left + 1)[:, None]
-                    sums = stage[1] + taken * tallies[share] if stage[1] else taken[:, :0]
+                    sums = np.array(stage[1], dtype=np.int64) + taken * tallies[share]
                     hopeful = (sums + (left - taken) * cheapest + sum(least[number:]) <= 0).all(1)
-                    for (n,), row in zip(taken[hopeful].tolist(), sums[hopeful].tolist()):
+                    for n, *row in np.hstack([taken, sums])[hopeful].tolist():
                         more = ways * math.comb(left, n) * size**n
                         step[left - n, tuple(row)].append((stage, n, more))
                     choices += (work := 5 + int(hopeful.sum()) * (1 + left // 100))

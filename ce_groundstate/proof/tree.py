@@ -151,9 +151,8 @@ class BranchAndBound:
         asymmetry = energy.asymmetry(operations)
         if asymmetry > _ASYMMETRY * self._tolerance:
             group, asymmetry = energy.moved, Fraction(0)
-        kinds = np.unique(self._tallies.reshape(len(self._order), -1), axis=0, return_inverse=True)[
-            1
-        ]
+        by_site = self._tallies.reshape(len(self._order), -1)
+        kinds = np.unique(by_site, axis=0, return_inverse=True)[1]
         return group[(kinds[group] == kinds).all(axis=1)], asymmetry
 
     @cached_property

@@ -141,12 +141,8 @@ def _ranking_keys(result: Ranking) -> dict[str, Any]:
 
 def _ranking_fields(data: dict[str, Any], lattice: Lattice, question: Question) -> dict[str, Any]:
     entries, rows = data.get("samples", []), data.get("barred")
-    drawn = tuple(
-        Sample(ordering, number(entry["energy"]), number(entry["weight"]))
-        for entry, ordering in zip(
-            entries, encoding.decode_orderings(entries, lattice), strict=True
-        )
-    )
+    pairs = zip(encoding.decode_orderings(entries, lattice), entries, strict=True)
+    drawn = tuple(Sample(o, number(entry["energy"]), number(entry["weight"])) for o, entry in pairs)
     cell = question.supercell
     if not all(cell and sample.ordering.supercell == cell for sample in drawn):
         raise ValueError("a sample is not in its supercell")
@@ -163,18 +159,10 @@ def decode(
 ) -> Hull | GroundState | Ranking:
     """The inverse of `encode`."""
     with encoding.decoding(data, FORMAT, VERSION, source):
-        longest = (
-            MOST_RANKED
-            if "ranked" in data["question"] and data["question"]["ranked"]
-            else _MOST_LISTED
-        )
-        for key, most in (
-            ("states", longest),
-            ("samples", longest),
-            ("certificates", _MOST_LISTED),
-        ):
-            if len(data.get(key, ())) > most:
-                raise ValueError(f"it lists more than {most} {key}")
+        most = MOST_RANKED if dict(data["question"]).get("ranked") else _MOST_LISTED
+        for key, limit in (("states", most), ("samples", most), ("certificates", _MOST_LISTED)):
+            if len(data.get(key, ())) > limit:
+                raise ValueError(f"it lists more than {limit} {key}")
         if "terms" not in data["model"]:  # clusters would be expanded, with rounding
             raise KeyError("terms")
         model = read_model_file(data["model"], source)

@@ -161,10 +161,8 @@ class Ranking(Minimum):
         degeneracies: Sequence[int | None] = [None] * len(orderings)
         twins: Sequence[int] = range(len(orderings))
         if supercell := self.question.supercell:
-            classes, rows = (
-                cell_classes(self.model, supercell),
-                occupations_on(supercell, orderings),
-            )
+            classes = cell_classes(self.model, supercell)
+            rows = occupations_on(supercell, orderings)
             degeneracies = classes.of(rows)[1]
             if orderings[1:] and has_all_symmetry(self.model):
                 twins = classes.alike(rows)

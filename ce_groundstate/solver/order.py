@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from os import PathLike, fsdecode
 from typing import Any
 
@@ -189,10 +190,10 @@ def rank(
     constraints = (*balance, *rounding.constraints(counts))
     potentials = (0.0,) * len(lattice.names)
     question = Question(constraints, potentials, cell, float(options.tolerance), ranked=int(count))
-    search = Search(model, question, options)
     barred = tuple(rule for clash in clashes for rule in clash.rules)
     drawn, short = draw_samples(model, question, barred, random, seed) if random else ((), [])
-    fields = search.ranking(barred)
+    known = tuple(sample.ordering for sample in sorted(drawn, key=lambda s: s.energy)[:count])
+    fields = Search(model, question, replace(options, seeds=known)).ranking(barred)
     if fields is None:
         if not clashes:
             raise InputError("No ordering was found. Give a supercell, or a longer time_limit.")

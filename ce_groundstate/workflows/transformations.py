@@ -22,7 +22,7 @@ from pymatgen.symmetry.structure import SymmetrizedStructure
 from pymatgen.transformations.transformation_abc import AbstractTransformation
 
 from ..adapters.load import load
-from ..checks import MOST_ORDERINGS, check_arguments
+from ..checks import MOST_RANKED, check_arguments
 from ..crystal.host import HostSites, model_names, read_host, shares_by_name
 from ..crystal.mapping import to_ordering
 from ..crystal.species import EXACT, NAME_PROPERTY, name_of, symbol_of
@@ -391,19 +391,16 @@ class CoulombOrderTransformation(SavedTransformation):
                 f"algo is {self.algo!r}. Give 0 for the lowest, or -1 for random ones."
             )
         count = max(1, int(return_ranked_list))
-        if count > MOST_ORDERINGS and self.algo != _RANDOM:
-            raise InputError(f"return_ranked_list is {count}. Give at most {MOST_ORDERINGS}.")
+        if count > MOST_RANKED:
+            raise InputError(f"return_ranked_list is {count}. Give at most {MOST_RANKED}.")
         if self.no_oxi_states:
             structure = _holding(structure, [_uncharged(site.species) for site in structure])
         groups = self._groups(structure)
         counts, notes = self._counts(structure, groups)
         remedy = "" if self.symmetrized_structures else "See symmetrized_structures."
         notes += pooling(structure, groups, remedy)
-        if self.algo == _RANDOM:
-            self._all_structures = _random(structure, groups, counts, count)
-        else:
-            self._all_structures, more = self._lowest(structure, groups, counts, count)
-            notes += more
+        self._all_structures, more = self._entries(structure, groups, counts, count)
+        notes += more
         if notes:
             warnings.warn(" ".join(notes), stacklevel=2)
         return self._all_structures if return_ranked_list else self.lowest_energy_structure
@@ -450,10 +447,10 @@ class CoulombOrderTransformation(SavedTransformation):
             raise InputError("The cell holds no whole atom. Give a supercell of the structure.")
         return counts, [f"Occupancies were rounded: {'; '.join(changes)}."] if changes else []
 
-    def _lowest(
+    def _entries(
         self, structure: Structure, groups: np.ndarray, counts: _Counts, count: int
     ) -> tuple[list[dict[str, Any]], list[str]]:
-        """The entries of the lowest orderings, and the notes on them."""
+        """The entries of the lowest or the random orderings, and the notes on them."""
         # To pymatgen an uncharged X is an atom, and to `order` a vacancy.
         kinds = list(dict.fromkeys(kind for whole in counts for kind in whole if kind is not None))
         stand_ins = {
@@ -514,30 +511,6 @@ class CoulombOrderTransformation(SavedTransformation):
                 for n in indices:
                     orbits[n] = number
         return orbits
-
-
-def _random(
-    structure: Structure, groups: np.ndarray, counts: _Counts, count: int
-) -> list[dict[str, Any]]:
-    """The entries of so many different random orderings, or of all if there are fewer."""
-    ways = math.prod(
-        math.factorial(whole.total()) // math.prod(map(math.factorial, whole.values()))
-        for whole in counts
-    )
-    rng = np.random.default_rng()
-    drawn: dict[tuple[Any, ...], None] = {}
-    while len(drawn) < min(count, ways):
-        piles = [list(whole.elements()) for whole in counts]
-        for pile in piles:
-            rng.shuffle(pile)
-        drawn[tuple(piles[group].pop() for group in groups)] = None
-    entries = []
-    for species in drawn:
-        sites = [n for n, kind in enumerate(species) if kind is not None]
-        ordered = _holding(structure, [species[n] for n in sites], sites).get_sorted_structure()
-        entry = {"energy": 0.0, "energy_above_minimum": 0.0, "structure": ordered}
-        entries.append(entry | {"proven": False, "gap": None})
-    return entries
 
 
 def _uncharged(species: Composition) -> dict[Any, float]:

@@ -64,12 +64,7 @@ class BestOrderings:
         self.count = question.ranked or count
         lattice = model.lattice
         cells = cell_count(self.supercell)
-        if cells * (lattice.radices - 1).sum() > MOST_VARIABLES:
-            most = MOST_VARIABLES * lattice.size // (lattice.radices - 1).sum()
-            raise InputError(
-                f"The supercell has {cells * lattice.size} active sites, over the limit of "
-                f"{most}. Choose a smaller one, or none to search the infinite lattice."
-            )
+        _check_size(lattice, cells)
         self.tallies = question.tallies(lattice, self.supercell)
         self.size = cells * lattice.size
         self.bits = cells * float(np.log2(lattice.radices).sum())
@@ -247,10 +242,20 @@ class BestOrderings:
         return starts
 
 
+def _check_size(lattice: Lattice, cells: int) -> None:
+    if cells * (lattice.radices - 1).sum() > MOST_VARIABLES:
+        most = MOST_VARIABLES * lattice.size // (lattice.radices - 1).sum()
+        raise InputError(
+            f"The supercell has {cells * lattice.size} active sites, over the limit of "
+            f"{most}. Choose a smaller one, or none to search the infinite lattice."
+        )
+
+
 def check_length(lattice: Lattice, supercell: Matrix | None, count: int, random: int) -> None:
-    """Refuse lists that `order` could not hold."""
+    """Refuse a cell or a list that `order` could not hold."""
     most, remedy = MOST_ORDERINGS, ", or a supercell"
     if supercell is not None:
+        _check_size(lattice, cell_count(supercell))
         most = min(MOST_RANKED, _MOST_ENTRIES // (cell_count(supercell) * lattice.size))
         remedy = "" if most == MOST_RANKED else ", or a smaller supercell"
     elif random:
