@@ -14,7 +14,6 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from ..budget import OutOfTime
 from ..model.equivalence import cell_classes, cell_operations, cell_permutations
 from ..model.hamiltonian import Hamiltonian
 from ..model.ordering import hermite_normal_form
@@ -77,7 +76,7 @@ def tree_bound(
             lower += list(rows[sums < [own_rooms.get(name, last) for name in classes(rows)]])
             if len(lower) >= enough:
                 break
-    except OutOfTime:
+    except Exception:  # the mapper may run out of time, and a refuted tree stays refuted
         if not lower:
             raise
     if lower:

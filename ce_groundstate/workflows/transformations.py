@@ -7,6 +7,7 @@ Each has its own rule for turning occupancies into whole atoms. A given cell is 
 from __future__ import annotations
 
 import math
+import secrets
 import time
 import warnings
 from collections import Counter, defaultdict
@@ -41,6 +42,7 @@ from ..pickling import monty_keys, through_json
 from ..results.encoding import decoding, finite
 from ..results.state import State
 from ..solver.api import find_ground_state
+from ..solver.lattice.explain import explain
 from ..solver.options import TIME_LIMIT, Options
 from ..solver.order import SYMPREC, rank
 from ..upper.supercells import hermite_forms
@@ -320,8 +322,8 @@ class CoulombOrderTransformation(SavedTransformation):
     Parameters
     ----------
     algo
-        -1 draws orderings at random, with no regard to symmetry or split sites, and with 0 for
-        their energies. 0 to 3 all search for the lowest.
+        -1 draws orderings at random as `order` does, and gives each its ``weight``. 0 to 3 all
+        search for the lowest.
     symmetrized_structures, symprec, angle_tolerance
         Whether sites with the same occupancies keep separate counts if no symmetry relates them,
         and the tolerances for finding that symmetry.
@@ -383,7 +385,7 @@ class CoulombOrderTransformation(SavedTransformation):
         -------
         Structure or list of dict
             Each dict has ``structure``, its ``energy`` in eV, ``energy_above_minimum`` in eV per
-            atom, ``proven``, and ``gap`` in eV per active site.
+            atom, ``proven``, ``gap`` in eV per active site, and ``degeneracy``.
         """
         checked_structure(structure)
         if self.algo not in (_RANDOM, *_LOWEST):
@@ -463,26 +465,35 @@ class CoulombOrderTransformation(SavedTransformation):
         ]
         exact = _holding(structure, [contents[group] for group in groups])
         states = {names.get(kind, kind): getattr(kind, "oxi_state", None) for kind in kinds}
-        all_tie = self.no_oxi_states or set(states.values()) == {0}
+        random = self.algo == _RANDOM
+        plain = set(states.values()) <= {None, 0}
+        uncharged = self.no_oxi_states or (random and plain)  # a draw needs no guess
+        all_tie = uncharged or set(states.values()) == {0}
         zeros = {
             symbol_of(kind) if isinstance(kind, Element) else str(kind): 0
             for kind, state in states.items()
             if all_tie or (isinstance(kind, DummySpecies) and not state)
         }
         charged, notes = with_charges(exact, zeros, 1)
-        if all_tie and not self.no_oxi_states:
+        if all_tie and not (uncharged or random):
             notes.append("Every oxidation state is 0, so all orderings tie.")
         notes += overlaps(charged)
         problem = replace(coulomb_problem(charged, groups, SYMPREC), exact=True)
         options = Options(time_limit=self.time_limit, workers=self.workers)
-        result = rank(problem, (1, 1, 1), count, None, options, notes, neutral=False)
+        if random:  # other ones each time, as in pymatgen
+            draw = {"random": count, "seed": secrets.randbits(64)}
+            hasty = replace(options, time_limit=0)
+            result = rank(problem, (1, 1, 1), 1, None, hasty, notes, neutral=False, **draw)
+        else:
+            result = rank(problem, (1, 1, 1), count, None, options, notes, neutral=False)
+        listed = result.samples or result.orderings
 
         originals: dict[Any, Any] = {stand_in: kind for kind, stand_in in stand_ins.items()}
-        if self.no_oxi_states:
+        if uncharged:
             originals |= {Species(symbol_of(k), 0): k for k in kinds if isinstance(k, Element)}
-        lowest = result.orderings[0].total_energy
+        lowest = min(state.total_energy for state in listed)
         entries = []
-        for state in result.orderings:
+        for state in listed:
             found = state.structure
             distances = found.lattice.get_all_distances(found.frac_coords, structure.frac_coords)
             sites = distances.argmin(axis=1).tolist()
@@ -495,9 +506,12 @@ class CoulombOrderTransformation(SavedTransformation):
                     "structure": _holding(structure, species, sites, found).get_sorted_structure(),
                     "proven": state.proven,
                     "gap": finite(state.gap),
+                    "degeneracy": state.degeneracy,
+                    **({"weight": state.weight} if random else {}),
                 }
             )
-        return entries, list(result.notes)
+        unasked = explain(result.question, None, result.exhausted) if random else ()  # on its gap
+        return entries, [note for note in result.notes if note not in unasked]
 
     def _orbits(self, structure: Structure) -> list[int]:
         """The set of equivalent sites that each site is in, or one set for all."""

@@ -123,8 +123,8 @@ def test_random_orderings_are_random():
         unlike.append(np.mean(numbers[first] != numbers[second]))
         assert entry["structure"].formula == "Cu54 Au54" and not entry["proven"]
     assert np.mean(unlike) == pytest.approx(54 / 107, abs=0.03)  # seven standard errors
-    every = ordered(alloy, 100, algo=-1)
-    assert len({entry["structure"].frac_coords.tobytes() for entry in every}) == len(every) == 6
+    (only,) = ordered(alloy, 100, algo=-1)
+    assert (only["degeneracy"], only["weight"], only["energy"]) == (6, 1, 0)
 
 
 @pytest.mark.parametrize(

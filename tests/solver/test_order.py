@@ -94,7 +94,7 @@ def test_the_lowest_ten_are_those_of_brute_force(structure, supercell, closest):
 def test_a_cell_with_few_orderings_lists_them_all():
     result = cg.order(rock_salt({"Li+": 0.5, "Fe3+": 0.5}), supercell=(1, 1, 4), count=5)
     assert len(result.orderings) == 2 and result.proven and cg.verify(result)
-    assert "No more were found" in result.summary()
+    assert "There are no others" in result.summary()
 
 
 def test_with_no_supercell_the_proof_is_for_the_infinite_lattice():
