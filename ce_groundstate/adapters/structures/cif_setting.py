@@ -20,7 +20,6 @@ _EXACT_SHAPE = 1e-5
 _STRAINED = 0.005  # a cell this far from its group's shape was not just rounded
 _OTHER_SHAPE = 0.1  # and one this far was not just strained
 _COLLISION = 0.5  # angstrom; far shorter than any bond
-_ROOMIER = 1.02  # times the usual setting's shortest contact, to be preferred to it
 _SAME_AMOUNT = 0.03  # relative; formulas are rounded
 _NO_SYMMETRY = Group("P 1", np.eye(4)[None])
 _LIST_THEM = "List the operations under _space_group_symop_operation_xyz"
@@ -89,12 +88,11 @@ def _by_evidence(
     crystals: list[Crystal], block: Block, formula: dict[str, float], conflict: bool
 ) -> tuple[Crystal, str]:
     """The crystal that passes the tests which the others fail, and why it is the one."""
-    contacts = {id(crystal): _closest_contact(crystal) for crystal in crystals}
     tests: dict[str, Callable[[Crystal], bool]] = {
         "multiplicities": lambda c: not c.miscounted,
         "formula and Z": lambda c: _fills_cell(c, block, formula),
         "formula": lambda c: agrees(c, formula),
-        "distances between atoms": lambda c: contacts[id(c)] > TOO_CLOSE,
+        "distances between atoms": lambda c: not _is_crowded(c),
         "charges": _is_neutral,
         "list of atoms": lambda c: not c.repeated,
     }
@@ -108,12 +106,10 @@ def _by_evidence(
             f"its symmetry may be {first.group.name} or {second.group.name}, which give different "
             "crystals. Correct the space group's name or number, or list all its operations."
         )
-    roomiest = max(crystals, key=lambda crystal: contacts[id(crystal)])
-    if contacts[id(roomiest)] > _ROOMIER * contacts[id(first)]:
-        first, reason = roomiest, "it leaves the atoms most room"
-    else:
-        reason = "it is the usual setting"
-    return first, f"only because {reason}. If that is wrong, put the right symbol in the file"
+    # Coordinates such as 0 and 1/4 are special in the setting that they were written for.
+    fewest = min(crystals, key=_size)
+    reason = "it is the usual one" if fewest is first else "it gives the fewest sites"
+    return fewest, f"only because {reason}. If that is wrong, give the setting in the file's symbol"
 
 
 def _check(crystal: Crystal, block: Block, formula: dict[str, float]) -> None:
@@ -197,19 +193,18 @@ def _radius(site: Site) -> float:
     return min(covalent_radius(row.species.symbol) for row, _ in site.shares)
 
 
-def _closest_contact(crystal: Crystal) -> float:
-    """The least distance, over their radii, of two sites that must both hold an atom at times."""
-    if any(site.is_overfull for site in crystal.sites):
-        return 0.0
+def _is_crowded(crystal: Crystal) -> bool:
+    """Whether sites that are too close for two atoms hold more than one between them."""
     totals, radii = _everywhere(crystal, lambda site: site.total), _everywhere(crystal, _radius)
-    closest = math.inf
     for site, distances in _contacts(crystal):
         ratios = distances / (radii + _radius(site))
         # Two images of a half-filled site in one place are a split site, but three are too many.
-        crowd = totals[ratios < TOO_CLOSE / 2].sum()
-        counted = site.total + np.maximum(totals, crowd) > 1 + _SAME_AMOUNT
-        closest = min(closest, ratios[counted].min(initial=math.inf))
-    return closest
+        beside = max(
+            totals[ratios < TOO_CLOSE].max(initial=0), totals[ratios < TOO_CLOSE / 2].sum()
+        )
+        if site.is_overfull or (beside and site.total + beside > 1 + _SAME_AMOUNT):
+            return True
+    return False
 
 
 def _refuse_collisions(crystal: Crystal) -> None:
