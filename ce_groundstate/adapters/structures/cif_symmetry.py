@@ -136,7 +136,7 @@ def _settings(symbol: str) -> list[gemmi.SpaceGroup]:
     found = [s for s in map(_find, [name, *axes]) if s and 2 < s.number <= _LAST_MONOCLINIC]
     if not found:
         # A full symbol also names the axes that the short one implies, as in P 21/n 21/m 21/a.
-        forms = name, re.sub(r"(?<![46])21?/", "", name), re.sub(r"\d\d?/", "", name)
+        forms = name, re.sub(r"(?<![46])21?/", "", name), re.sub(r"(?<!-)\d\d?/", "", name)
         found = [s for s in map(_find, forms) if s][:1]
     if found and found[0].ext != "\0" and not name.startswith("h"):
         found = [s for s in gemmi.spacegroup_table_itb() if s.hm == found[0].hm]
@@ -156,11 +156,14 @@ def in_pymatgen_order(group: Group, block: Block) -> Group:
     """
     from pymatgen.io.cif import CifBlock, CifParser
 
-    names = {
-        "_symmetry_space_group_name_H-M": block.text(*_SYMBOL),
-        "_space_group_name_Hall": block.text(*_HALL),
-        "_space_group_IT_number": block.text(*_NUMBER),
-    }
-    theirs = CifParser.from_str("data_x\n_x 1").get_symops(CifBlock(names, [], ""))
-    ordered = Group(group.name, np.array([operation.affine_matrix for operation in theirs]))
-    return ordered if ordered.equals(group) else group
+    parser = CifParser.from_str("data_x\n_x 1")
+    for symbol in block.text(*_SYMBOL), group.name:  # pymatgen knows few ways to spell one
+        names = {
+            "_symmetry_space_group_name_H-M": symbol,
+            "_space_group_name_Hall": block.text(*_HALL),
+            "_space_group_IT_number": block.text(*_NUMBER),
+        }
+        operations = [op.affine_matrix for op in parser.get_symops(CifBlock(names, [], ""))]
+        if (ordered := Group(group.name, np.array(operations))).equals(group):
+            return ordered
+    return group
