@@ -45,6 +45,7 @@ _RANGES = {
     "coverage": Range(Real, _TINY, 1, "a share of the fits, such as 0.9"),
     "fmax": Range(Real, _TINY, _LARGEST, "a positive number of eV per angstrom"),
     "layers": _POSITIVE,
+    "max_atoms": _POSITIVE,
     "max_calculations": _WHOLE,
     "max_sites": _POSITIVE,
     "min_distance": _LENGTH,
@@ -60,7 +61,7 @@ _RANGES = {
     "window": Range(Real, 0, _LARGEST, "it in eV per active site, such as 0.005 for 5 meV"),
     "workers": _POSITIVE,
 }
-_OPTIONAL = {"layers", "max_sites", "min_distance", "orderings", "workers"}
+_OPTIONAL = {"layers", "max_atoms", "max_sites", "min_distance", "orderings", "workers"}
 
 
 def check_arguments(**given: Any) -> None:

@@ -16,7 +16,7 @@ from ..exceptions import InputError
 _PAIR = re.compile(r"[^-].*=[-+\d\s./eE]+")
 _LISTS = {
     **dict.fromkeys(("--supercell", "--cutoffs"), re.compile(r"[-+]?[\d.]+")),
-    **dict.fromkeys(("--mu", "--composition", "--charges"), _PAIR),
+    **dict.fromkeys(("--mu", "--composition", "--charges", "--counts"), _PAIR),
 }
 """The options that take any number of values, and what one looks like."""
 
@@ -52,6 +52,10 @@ def _number(text: str) -> float | None:
     with suppress(ValueError, ArithmeticError):
         return float(Fraction(float(above)) / Fraction(float(below) if slash else 1))
     return None
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _finite(text: str) -> float:
@@ -250,11 +254,27 @@ def _add_disorder(parser: argparse.ArgumentParser) -> None:
         help="3 repeats of the file's cell, or 9 integers by rows (default: cells of every shape)",
         **_REPEATS,
     )
+    add("--max-atoms", type=int, metavar="N", help="choose a supercell of up to so many atoms")
     add(
         "--charges",
-        metavar="ELEMENT=CHARGE",
-        help="such as Na=1 O=-95/54 (default: the file's, or else pymatgen's guess)",
+        metavar="NAME=CHARGE",
+        help="by element or label, as in Fe2=3 O=-95/54 (default: the file's, or else a guess)",
         **_PAIRS,
+    )
+    add("--counts", metavar="NAME=N", help="atoms in the supercell, such as Li1=24", **_PAIRS)
+    add(
+        "--disordered",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="leave the sites with these labels or elements as they are",
+    )
+    add(
+        "--pool",
+        type=_names,
+        action="append",
+        metavar="A,B",
+        help="let the sites with these labels or elements exchange atoms; may be repeated",
     )
     add(
         "--count", type=int, metavar="N", help="orderings to list, distinct by symmetry (default 1)"

@@ -35,7 +35,8 @@ REJECTED, BAD_INPUT, FAULT, INTERRUPTED = 1, 2, 70, 130
 _SEARCH = ("constraints", "charge_neutral", "time_limit", "max_sites", "tolerance", "workers")
 _RUN = ("checkpoint", "resume", "engine", "progress", "seeds")
 _QUESTION = ("chemical_potentials", "composition", "supercell", "orderings", "conserve")
-_DISORDER = ("charges", "count", "random", "seed", "min_distance", "symprec")
+_OCCUPANCIES = ("max_atoms", "charges", "counts", "disordered", "pool")
+_DISORDER = (*_OCCUPANCIES, "count", "random", "seed", "min_distance", "symprec")
 _STUDY = ("max_sites", "tolerance", "constraints", "cutoffs", "seed")
 _CALCULATOR = ("relax", "fmax", "batch")
 _MAPPING = ("max_displacement", "max_strain")
@@ -223,7 +224,7 @@ def _per(space: CompositionSpace, options: Namespace) -> str | None:
 
 def _beyond_the_question(options: Namespace) -> str:
     """The options that shape a proven result, but that its file does not record."""
-    names = ["max_sites", "supercell", "orderings", "random", "seed"]
+    names = ["max_sites", "max_atoms", "supercell", "orderings", "random", "seed"]
     if _given(options, "orderings", "composition"):  # no proof ends the search for single orderings
         names.append("time_limit")
     return json.dumps(_given(options, *names))

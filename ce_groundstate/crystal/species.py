@@ -17,7 +17,7 @@ from ..exceptions import InputError
 from ..model.lattice import VACANCY, Lattice, exact_charge
 
 if TYPE_CHECKING:
-    from pymatgen.core import DummySpecies, Element, PeriodicSite, Species
+    from pymatgen.core import Composition, DummySpecies, Element, PeriodicSite, Species
 
     AnySpecies = Element | Species | DummySpecies
 
@@ -43,6 +43,7 @@ _ROUNDED_SUM = 0.01  # several occupancies may fall this far short of 1: three t
 _ELEMENT = re.compile(r"([A-Z][a-z]?)\d*(?:[_.,+\-].*)?")
 _CHARGED = re.compile(r"([A-Za-z_]+)\d*\.?\d*[+-](?:,.*)?")
 _ISOTOPE = re.compile(r"[DT](?![A-Za-z])")
+_MIXTURE = re.compile(r"\{[^\s:]+:[\d.e-]+( [^\s:]+:[\d.e-]+)*\}")
 _TAG = re.compile(r",site=\d+")
 _SPIN = re.compile(r",spin=(?:np\.\w+\()?(-?\d+\.?\d*)\)?$")  # pymatgen writes the spin's repr
 
@@ -152,6 +153,23 @@ def without_tags(lattice: Lattice) -> Lattice:
     )
 
 
+def mixture_name(shares: Mapping[AnySpecies, float]) -> str:
+    """The name of a spectator that keeps partial occupancies, such as ``{Li+:0.5 Mn4+:0.25}``."""
+    return "{" + " ".join(f"{name_of(kind)}:{x:.12g}" for kind, x in shares.items()) + "}"
+
+
+@lru_cache(maxsize=256)
+def mixture(name: str) -> Composition | None:
+    """The occupancies behind a `mixture_name`, or None for any other name."""
+    from pymatgen.core import Composition
+
+    if _MIXTURE.fullmatch(name):
+        with suppress(ValueError):
+            pairs = (word.split(":") for word in name[1:-1].split())
+            return Composition({kind: float(x) for kind, x in pairs})
+    return None
+
+
 def symbol_of(species: AnySpecies) -> str:
     """A species' symbol, which is D or T for those isotopes. pymatgen's own is H for both."""
     name = getattr(species, "name", None)
@@ -191,26 +209,27 @@ def names_of(species: Iterable[AnySpecies]) -> dict[AnySpecies, str]:
     for kind, name in names.items():
         namesakes[name].append(kind)
     for name, kinds in namesakes.items():
-        charges = set(map(_charge_of, kinds))
+        charges = set(map(charge_of, kinds))
         if name == VACANCY or len(charges) == 1:
             continue
         decimals = 3
         while len({f"{float(value):+.{decimals}f}" for value in charges}) < len(charges):
             decimals += 1
         for kind in kinds:
-            size = f"{abs(float(_charge_of(kind))):.{decimals}f}"
+            size = f"{abs(float(charge_of(kind))):.{decimals}f}"
             names[kind] = re.sub(r"[\d.]*(?=[+-])", size, name, count=1)
     return names
 
 
 def with_species(lattice: Lattice, names: Mapping[AnySpecies, str]) -> Lattice:
     """The lattice with the exact charge and the element of the species behind each name."""
-    charges = tuple((name, _charge_of(kind)) for kind, name in names.items())
+    charges = tuple((name, charge_of(kind)) for kind, name in names.items())
     symbols = {name: kind.symbol for kind, name in names.items() if element_in(kind.symbol)}
     return with_elements(replace(lattice, charges=charges), symbols)
 
 
-def _charge_of(species: AnySpecies) -> Fraction:
+def charge_of(species: AnySpecies) -> Fraction:
+    """Its exact oxidation state, or 0."""
     return exact_charge(getattr(species, "oxi_state", None) or 0)
 
 

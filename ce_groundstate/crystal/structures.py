@@ -22,6 +22,7 @@ from ..model.symmetry import SYMMETRY_TOLERANCE, shorten, symmetry_dataset
 from .species import (
     NAME_PROPERTY,
     elements,
+    mixture,
     pymatgen_species,
     stand_in_elements,
     symbol_of,
@@ -115,7 +116,7 @@ def to_structure(
     alike = len(set(map(str, species.values()))) < len(species)
     return Structure(
         periods + 0.0,  # no -0.0 in the files
-        [species[names[n]] for n in kept],
+        [mixture(names[n]) or species[names[n]] for n in kept],
         fractional.round(14) % 1,
         site_properties={NAME_PROPERTY: [names[n] for n in kept]} if alike else None,
     )
@@ -160,7 +161,9 @@ def formula(model: Hamiltonian, ordering: Ordering) -> str:
     rank: dict[str, float] = {}
     for name, count in atoms.items():
         own = element[name]
-        if own is None:
+        if shares := mixture(name):
+            symbol = f"({''.join(f'{symbol_of(kind)}{x:.3g}' for kind, x in shares.items())})"
+        elif own is None:
             symbol = name if name.isalpha() else f"({name})"
         else:
             plain = symbol_of(pymatgen_species(lattice)[name]) if own == "H" else own
@@ -215,7 +218,7 @@ def space_group_symbol(model: Hamiltonian, ordering: Ordering) -> str | None:
     if model.lattice.cell is None or not 0 < atom_counts(model, ordering).total() <= _MOST_ATOMS:
         return None
     structure = to_structure(model, ordering)
-    names = structure.site_properties.get(NAME_PROPERTY) or list(map(str, structure.species))
+    names = atom_names(model.lattice, ordering)
     cell, kinds = structure.lattice.matrix, np.unique(names, return_inverse=True)[1]
     found = symmetry_dataset(cell, structure.frac_coords, kinds, SYMMETRY_TOLERANCE)
     return found and found.international

@@ -6,10 +6,12 @@ is then a condition on the overall composition, in any cell.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +19,10 @@ from ..building import limits
 from ..building.restriction import restrict_by_group
 from ..crystal.host import HostSites, model_names
 from ..crystal.species import (
+    charge_of,
     may_be_vacant,
+    mixture,
+    mixture_name,
     name_of,
     names_of,
     occupancies,
@@ -29,7 +34,9 @@ from ..crystal.species import (
 from ..exceptions import InputError
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice
-from .site_sets import idealise, is_mixed, own_label
+from ..model.request import as_fraction
+from .occupants import Occupant
+from .site_sets import by_occupancy, idealise, is_mixed, numbered, own_label
 
 if TYPE_CHECKING:
     from pymatgen.core import PeriodicSite, Structure
@@ -49,12 +56,18 @@ class SiteSet:
         Its sites in the model's cell.
     shares
         Each atom as the structure names it, the model's species that it may be, and its occupancy.
+    site
+        One of its sites in the structure.
+    occupants
+        What else is known of each of the `shares`, if anything.
     """
 
     label: str
     sublattices: tuple[int, ...]
-    shares: tuple[tuple[str, tuple[str, ...], float], ...]
+    shares: tuple[tuple[str, tuple[str, ...], float | Fraction], ...]
     may_be_vacant: bool
+    site: int = -1
+    occupants: tuple[Occupant, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -72,13 +85,33 @@ class Problem:
     notes: tuple[str, ...] = ()
     exact: bool = False
 
+    @property
+    def fewest_cells(self) -> int:
+        """How many of the model's cells hold whole atoms, if the occupancies are fractions."""
+        atoms = (Fraction(x) * len(own.sublattices) for own in self.sets for *_, x in own.shares)
+        return math.lcm(*(n.denominator for n in atoms))
 
-def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) -> Problem:
-    """The Coulomb energy of a structure with charges, whose sites fall into these groups."""
+    @property
+    def has_disorder(self) -> bool:
+        """Whether some site is left with its partial occupancies."""
+        return any(mixture(name) for name, _ in self.model.lattice.spectators)
+
+
+def coulomb_problem(
+    structure: Structure, groups: np.ndarray, symprec: float, disordered: Collection[int] = ()
+) -> Problem:
+    """The Coulomb energy of a structure with charges, whose sites fall into these groups.
+
+    The `disordered` sites, which are whole groups, become spectators with their mean charge.
+    """
+    # Atoms of one element may have been given different charges, as in NH4NO3.
+    kinds = np.where(list(map(is_mixed, structure)), -1, by_occupancy(structure))
+    groups = numbered(zip(groups, kinds, strict=True))
     ideal = idealise(structure.lattice.matrix, structure.frac_coords, groups, symprec)
     named = names_of(kind for site in structure for kind in occupancies(site))
     first = {group: structure[n] for n, group in reversed(list(enumerate(groups)))}
-    active = {group for group, site in first.items() if is_mixed(site)}
+    left = {group for group in groups[list(disordered)] if is_mixed(first[group])}
+    active = {group for group, site in first.items() if is_mixed(site)} - left
     if not active:  # a model needs an active site, so the fewest atoms get a choice of vacancy
         active = {min((g for g in first if occupancies(first[g])), key=groups.tolist().count)}
     species, positions, spectators, origins = [], [], [], []
@@ -89,17 +122,26 @@ def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) ->
             species.append((*names, VACANCY) if may_be_vacant(site) or not names[1:] else (*names,))
             positions.append(tuple(position))
             origins.append(n)
+        elif groups[n] in left:
+            spectators.append((mixture_name(occupancies(site)), tuple(position)))
         elif names:
             spectators.append((names[0], tuple(position)))
     limits.check_cell([*map(len, species), *[1] * len(spectators)], "The structure")
     cell = tuple(ideal.cell)
     lattice = Lattice(tuple(species), cell, tuple(positions), tuple(spectators), ideal.source_cell)
     lattice = with_species(lattice, named)
+    means = [
+        (mixture_name(shares), sum(charge_of(kind) * as_fraction(x) for kind, x in shares.items()))
+        for shares in (occupancies(first[group]) for group in left)
+    ]
+    lattice = replace(lattice, charges=(*lattice.charges, *means))
     for kind, name in named.items():
+        if name not in lattice.atom_names:
+            continue
         if abs(lattice.charge(name)) > _LARGEST_CHARGE:
             raise InputError(f"{kind} is no ion. Give its charge in units of an electron's.")
         back = pymatgen_species(lattice)[name]
-        if (symbol_of(back), back.spin) != (symbol_of(kind), kind.spin):
+        if (symbol_of(back), _spin(back)) != (symbol_of(kind), _spin(kind)):
             raise InputError(
                 f"{kind} would come back as {back}. Give it a symbol of letters alone, and a spin "
                 "that is a plain decimal."
@@ -111,6 +153,10 @@ def coulomb_problem(structure: Structure, groups: np.ndarray, symprec: float) ->
     moved = _UPWARDS * ideal.moved
     note = f"Atoms were moved by up to {moved:.1e} A, to make the crystal's symmetry exact."
     return replace(problem, notes=(note,))
+
+
+def _spin(kind: Any) -> float | None:
+    return getattr(kind, "spin", None)
 
 
 def fit_problem(
@@ -145,7 +191,7 @@ def _by_set(
             (name_of(kind), tuple(new[n] for n in model_names(lattice, kind) if n in names), share)
             for kind, share in occupancies(site).items()
         )
-        sets.append(SiteSet(_label(site), tuple(rows), shares, VACANCY in names))
+        sets.append(SiteSet(_label(site), tuple(rows), shares, VACANCY in names, origins[rows[0]]))
     symbols = dict(lattice.elements)
     lattice = replace(
         lattice,

@@ -98,8 +98,12 @@ def supercell_name(result: Certified) -> str:
     rows, unit = np.array(supercell), "primitive cell"
     in_fit = rows @ np.linalg.inv(lattice.source_cell)
     if vectors := getattr(result, "vectors", None):  # a ranking's
-        rows = np.rint(vectors @ np.linalg.inv(lattice.source_cell)).astype(int)
-        unit = "given cell"
+        rows = np.array(vectors)
+        if np.allclose(in_fit, np.rint(in_fit)):
+            rows, unit = (
+                np.rint(rows @ np.linalg.inv(lattice.source_cell)).astype(int),
+                "given cell",
+            )
     elif np.allclose(in_fit, np.rint(in_fit)):
         rows, unit = np.array(hermite_normal_form(np.rint(in_fit))), "fit's cell"
     diagonal = not (rows - np.diag(rows.diagonal())).any()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from os import PathLike, fsdecode
 from typing import Any
 
-import numpy as np
 from pymatgen.core import Structure
 
 from ..adapters.load import load
@@ -17,21 +16,19 @@ from ..adapters.structures.cif import NOTES, check_hydrogen
 from ..adapters.structures.load import load_structure
 from ..building.model import Model
 from ..checks import at, check_arguments
-from ..crystal.host import read_host
 from ..crystal.structures import checked_structure
-from ..disorder.charges import with_charges
 from ..disorder.counts import Rounding
-from ..disorder.problem import Problem, coulomb_problem, fit_problem
-from ..disorder.site_sets import crystallographic_sites, is_mixed, pooling
-from ..disorder.split_sites import find_clashes, overlaps, split_site_rule, with_penalties
+from ..disorder.problem import Problem
+from ..disorder.split_sites import find_clashes, split_site_rule, with_penalties
 from ..exceptions import InputError
 from ..model import request
-from ..model.lattice import as_matrix
-from ..model.ordering import cell_count
+from ..model.lattice import Matrix
+from ..model.ordering import cell_count, hermite_normal_form
 from ..model.question import Question
 from ..results.ground_state import Ranking
 from ..results.result import Certified
 from .options import TIME_LIMIT, TOLERANCE, Options, Progress
+from .preparation import Wishes, prepare
 from .search import Search
 from .supercell.best import check_length
 from .supercell.samples import draw_samples
@@ -39,14 +36,16 @@ from .supercell.samples import draw_samples
 SYMPREC = 1e-3
 """Angstrom. Four decimals of a fractional coordinate are within this in most cells."""
 
-_KEEP_APART = "To keep them apart, give each kind its own label, in a cell with two or more of it."
-
 
 def order(
     structure: Structure | str | PathLike[str],
     *,
     supercell: Any = None,
+    max_atoms: int | None = None,
     charges: Mapping[str, request.Number] | None = None,
+    counts: Mapping[str, int] | None = None,
+    disordered: str | Sequence[str] | None = None,
+    pool: str | Sequence[str] | Sequence[Sequence[str]] | None = None,
     count: int = 1,
     random: int = 0,
     seed: int = 0,
@@ -76,9 +75,19 @@ def order(
     supercell
         Three repeats, or a 3 x 3 integer matrix whose rows are in the structure's cell vectors.
         Without one, cells of every shape are searched, and the bound is for the infinite lattice.
+    max_atoms
+        In place of `supercell`: choose one of up to so many atoms, which holds the occupancies
+        best and is compact.
     charges
         Oxidation states by element, or by a site's label such as ``"Fe2"``. Others come from the
-        structure, or else from pymatgen's guess.
+        structure, or else are guessed.
+    counts
+        The atoms in the whole `supercell`, by label or by element, in place of their occupancies.
+    disordered
+        The labels or elements of sites to leave as they are. They count with their mean charge.
+    pool
+        The labels or elements of sites that exchange atoms, so that only their total is fixed.
+        A list of lists makes several pools.
     count
         How many orderings to list, distinct by symmetry.
     random, seed
@@ -100,93 +109,77 @@ def order(
     Examples
     --------
     >>> import ce_groundstate as cg
-    >>> salt = Structure(2.82 * np.eye(3), [{"Na+": 0.5, "Cl-": 0.5}], [[0, 0, 0]])
+    >>> cube = [[2.82, 0, 0], [0, 2.82, 0], [0, 0, 2.82]]
+    >>> salt = Structure(cube, [{"Na+": 0.5, "Cl-": 0.5}], [[0, 0, 0]])
     >>> result = cg.order(salt, supercell=(4, 4, 4), count=2)
     >>> result.proven, [state.space_group for state in result.orderings][0]
     (True, 'Fm-3m')
     """
     options = Options.among(locals())
-    check_arguments(min_distance=min_distance, symprec=symprec)
+    check_arguments(min_distance=min_distance, symprec=symprec, max_atoms=max_atoms)
+    check_arguments(count=count, random=random, seed=seed)
     if model is not None and charges:
         raise InputError("A fit has its own charges. Give model= or charges=, and not both.")
+    if model is not None and disordered:
+        raise InputError("A fit needs whole atoms. Give model= or disordered=, and not both.")
+    if supercell is not None and max_atoms is not None:
+        raise InputError("Give supercell= or max_atoms, and not both.")
     fit = None if model is None else load(model)
     source = ""
     if isinstance(structure, str | PathLike):
         source, structure = fsdecode(structure), load_structure(structure, warn=False)
     with at(source):
         checked_structure(structure)
-        if not any(map(is_mixed, structure)):
-            raise InputError(
-                "No site is shared or partly occupied, so there is nothing to order. Give some "
-                'sites partial occupancies, such as {"Li": 0.5}.'
-            )
         notes = list(structure.properties.get(NOTES, ()))
         if names := ", ".join(map(str, structure.site_properties)):
             notes.append(f"The orderings do not keep the site properties {names}.")
-        copies = (
-            None if supercell is None else round(abs(np.linalg.det(request.repeats(supercell))))
-        )
         if fit is None:
             check_hydrogen(structure, charges)
-            structure, guesses = with_charges(structure, charges, copies)
-            notes += guesses + overlaps(structure)
-        groups = crystallographic_sites(structure, copies)
-        notes += pooling(structure, groups, _KEEP_APART)
-        if fit is None:
-            problem = coulomb_problem(structure, groups, symprec)
         else:
-            problem = fit_problem(fit, structure, groups, read_host(fit, structure), to_save=True)
             min_distance = min_distance or 0
-        return rank(
-            problem, supercell, count, min_distance, options, notes, fit is None, random, seed
+        wishes = Wishes(
+            supercell=supercell,
+            max_atoms=max_atoms,
+            charges=charges,
+            counts=counts,
+            disordered=disordered,
+            pool=pool,
+            min_distance=min_distance,
+            symprec=symprec,
         )
+        start = time.monotonic()
+        problem, vectors, more = prepare(structure, fit, wishes, options)
+        options = replace(options, time_limit=max(0, time_limit - (time.monotonic() - start)))
+        return rank(problem, vectors, count, min_distance, options, notes + more, random, seed)
 
 
 def rank(
     problem: Problem,
-    supercell: Any,
+    vectors: Matrix | None,
     count: int,
     min_distance: float | None,
     options: Options,
     notes: list[str],
-    neutral: bool,
     random: int = 0,
     seed: int = 0,
 ) -> Ranking:
-    """Round a problem's occupancies and search.
-
-    If not `neutral`, the counts are made so only if some composition of the model is.
-    """
-    check_arguments(count=count, random=random, seed=seed)
+    """Search an exact problem, in all cells or in the one with these vectors of its model's."""
     lattice = problem.model.lattice
-    cell = vectors = None
-    if supercell is not None:
-        cell = request.supercell_of(lattice, supercell)
-        vectors = as_matrix(request.repeats(supercell) @ lattice.source_cell)
+    cell = None if vectors is None else hermite_normal_form(vectors)
     check_length(lattice, cell, count=count, random=random)
     clashes = find_clashes(lattice, min_distance)
     penalised = with_penalties(problem.model, clashes)
     model = Model(lattice, penalised.terms, penalised.ewald)
 
-    balance = request.constraints_of(model, (), None)
-    rounding = Rounding(problem, clashes, neutral or bool(balance))
-    counts, rounded = rounding.in_supercell(cell_count(cell)) if cell else rounding.in_any_cell()
-    notes = [*notes, *problem.notes, *rounded]
+    rounding = Rounding(problem, clashes, neutral=False)
+    counts, _ = rounding.in_supercell(cell_count(cell) if cell else problem.fewest_cells)
+    notes = [*notes, *problem.notes]
     rule = split_site_rule(lattice, clashes, min_distance)
     if clashes:
         notes.append(
             f"Split sites: the list, and its proof or gap, cover only the orderings with {rule}."
         )
-    needed = counts.cells * lattice.size
-    if cell is None and needed > (options.max_sites or math.inf):
-        cause = (
-            f"The occupancies need a cell of {needed} active sites, and max_sites is "
-            f"{options.max_sites}. Raise it, or give simpler occupancies."
-        )
-        raise InputError(" ".join([*rounded, cause]))
-
-    if problem.exact and not rounding.is_neutral(counts):
-        balance = ()
+    balance = request.constraints_of(model, (), None) if rounding.is_neutral(counts) else ()
     constraints = (*balance, *rounding.constraints(counts))
     potentials = (0.0,) * len(lattice.names)
     question = Question(constraints, potentials, cell, float(options.tolerance), ranked=int(count))

@@ -37,7 +37,7 @@ from ..exceptions import InputError
 from ..model import request
 from ..model.composition import CompositionSpace
 from ..model.equivalence import canonical
-from ..model.lattice import VACANCY
+from ..model.lattice import VACANCY, as_matrix
 from ..pickling import monty_keys, through_json
 from ..results.encoding import decoding, finite
 from ..results.state import State
@@ -288,7 +288,8 @@ class GroundStateTransformation(SavedTransformation):
                 break
             seconds = max(left / (len(cells) - done), min(_SHORTEST_SEARCH, self.time_limit))
             share = replace(options, time_limit=seconds, max_sites=None)
-            states = rank(problem, cell, listed, 0, share, [], neutral=False).orderings
+            vectors = as_matrix(cell @ problem.model.lattice.source_cell)
+            states = rank(problem, vectors, listed, 0, share, []).orderings
             sites = len(host.kept) * int(cell.diagonal().prod())
             if self.keep_cell:
                 return [_entry(state, sites) for state in states]
@@ -474,18 +475,19 @@ class CoulombOrderTransformation(SavedTransformation):
             for kind, state in states.items()
             if all_tie or (isinstance(kind, DummySpecies) and not state)
         }
-        charged, notes = with_charges(exact, zeros, 1)
+        charged, notes = with_charges(exact, zeros, groups.tolist())
         if all_tie and not (uncharged or random):
             notes.append("Every oxidation state is 0, so all orderings tie.")
         notes += overlaps(charged)
         problem = replace(coulomb_problem(charged, groups, SYMPREC), exact=True)
+        own_cell = problem.model.lattice.source_cell
         options = Options(time_limit=self.time_limit, workers=self.workers)
         if random:  # other ones each time, as in pymatgen
             draw = {"random": count, "seed": secrets.randbits(64)}
             hasty = replace(options, time_limit=0)
-            result = rank(problem, (1, 1, 1), 1, None, hasty, notes, neutral=False, **draw)
+            result = rank(problem, own_cell, 1, None, hasty, notes, **draw)
         else:
-            result = rank(problem, (1, 1, 1), count, None, options, notes, neutral=False)
+            result = rank(problem, own_cell, count, None, options, notes)
         listed = result.samples or result.orderings
 
         originals: dict[Any, Any] = {stand_in: kind for kind, stand_in in stand_ins.items()}

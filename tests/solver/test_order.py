@@ -103,7 +103,7 @@ def test_with_no_supercell_the_proof_is_for_the_infinite_lattice():
     (state,) = result.orderings
     assert (result.proven, result.scope, state.sites) == (True, "lattice", 2)
     assert state.total_energy == pytest.approx(-1.747564594633 * 14.399645 / 2.82)  # Madelung
-    assert "pymatgen's guess: Na +1, Cl -1" in result.summary()
+    assert "a guess: Na +1, Cl -1" in result.summary()
     assert cg.verify(result)
 
 
@@ -271,7 +271,7 @@ def test_the_command_orders_a_cif(tmp_path, capsys):
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"count": 0}, "count is 0"),
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"supercell": (20, 20, 20)}, "over the limit"),
         (rock_salt({"Li+": 0.5, "Fe3+": 0.5}), {"max_sites": 1}, "need a cell of 2"),
-        (Structure(FCC, [{"Ne": 0.5, "Ar": 0.5}], [[0, 0, 0]]), {}, "no guess was found"),
+        (rock_salt({"Li": 0.5, "Mg": 0.5}), {}, "guessed charges Li .1, Mg .2"),
         (Structure(SKEW, [{"Na+": 0.7}, {"Cl-": 0.7}], [[0] * 3, [0.1, 0, 0]]), {}, "too close"),
         (rock_salt({DummySpecies("Q1", 4): 0.5}), {}, "symbol of letters"),
         (rock_salt({"Li+": 0.5}), {"charges": {"Li": 1e30}}, "is no ion"),
@@ -328,7 +328,7 @@ def test_the_split_site_note_names_the_barred_species():
     places = [[0, 0, 0], [0.3, 0, 0], [0.65, 0.5, 0.5]]
     crystal = Structure(np.diag([6, 5, 5]), [shared, shared, Species("O", -1.75)], places)
     result = cg.order(crystal, supercell=(1, 2, 2), count=5, workers=1)
-    (note,) = result.notes
+    note = result.notes[-1]
     assert "its proof or gap, cover only" in note and "no Li+ and Li+" not in note
     limits = re.findall(r"no (\S+) and (\S+) closer than ([\d.]+) A", note)
     assert limits == [("K+", "K+", "2.436"), ("K+", "Li+", "1.986")]
