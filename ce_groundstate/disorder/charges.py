@@ -296,7 +296,9 @@ def with_charges(
 
     Its occupancies are taken as exact, and so are the charges that it has. It need not be neutral.
     """
-    fillings = with_stated(fillings_of(structure, {}), given)
+    states = {kind: _state(kind) for kind in structure.composition}
+    zeros = {str(kind): 0 for kind, q in states.items() if q == 0 and any(states.values())}
+    fillings = with_stated(fillings_of(structure, {}), {**zeros, **given})
     if all(_state(own.kind) is not None for filling in fillings for own in filling.occupants):
         return filled(structure, fillings), []
     charges = Charges(structure, fillings, groups)
