@@ -14,7 +14,7 @@ from typing import Any
 
 from pymatgen.core import DummySpecies, Element, Species, Structure
 
-from ..crystal.species import EXACT, symbol_of
+from ..crystal.species import EXACT, occupancies, symbol_of
 from ..exceptions import InputError
 from ..model.lattice import exact_charge
 from ..model.request import Number, as_fraction
@@ -296,7 +296,7 @@ def with_charges(
 
     Its occupancies are taken as exact, and so are the charges that it has. It need not be neutral.
     """
-    states = {kind: _state(kind) for kind in structure.composition}
+    states = {kind: _state(kind) for site in structure for kind in occupancies(site)}
     zeros = {str(kind): 0 for kind, q in states.items() if q == 0 and any(states.values())}
     fillings = with_stated(fillings_of(structure, {}), {**zeros, **given})
     if all(_state(own.kind) is not None for filling in fillings for own in filling.occupants):
