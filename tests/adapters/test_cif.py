@@ -292,6 +292,11 @@ def test_charges_are_those_that_the_file_states(read, types, listed, expected):
     assert set(structure.labels) == {"Fe1/Fe2", "O1"}
 
 
+def test_a_host_with_only_some_charges_gets_a_warning(saved):
+    with pytest.warns(UserWarning, match="none to O, which will have 0"):
+        load_structure(saved(SALT.replace("O2-", "O")))
+
+
 def test_an_ordered_crystal_has_charges_in_its_types_only_to_tell_ions_apart(read):
     assert read(salt("Fe1 Fe2+ 0 0 0 1; O1 O2- .5 .5 .5 1"))[0].specie == Element("Fe")
     both = read(salt("Fe1 Fe2+ 0 0 0 1; Fe2 Fe3+ .5 .5 .5 1"))
@@ -352,7 +357,7 @@ def test_hydrogen_is_not_lost(saved, label):
     atoms, more = HYDROXIDES[label]
     path = saved(layered(atoms, more=more, columns=f"{TYPED} attached_hydrogens"))
     for given in None, {"O": -2}:
-        with pytest.raises(InputError, match=f"hydrogen.* has no position.* {label}=-1"):
+        with pytest.raises(InputError, match=f"hydrogen.* has no position.*{label}.* -1 for OH"):
             cg.order(path, supercell=(2, 1, 1), charges=given)
     result = cg.order(path, supercell=(2, 1, 1), charges={label: -1, "Mn": 2}, workers=1)
     assert result.structure.composition == Composition({"Mn2+": 1, "Ni2+": 1, "O-": 4})
@@ -365,6 +370,9 @@ def test_hydrogen_that_has_a_position(read):
     assert structure.composition == Composition("Mn0.5 Ni0.5 O2 H2") and not notes(structure)
     hydride = read(salt("O1 O 0 0 0 .75; H1 H 0 0 0 .25"))
     assert hydride.composition == Composition("O3 H")
+    heavy = read(salt("O1 O 0 0 0 1; D1 D .5 .5 .5 1", more="_chemical_formula_sum 'D O'"))
+    assert {kind.name for kind in heavy.species} == {"D", "O"}
+    assert not notes(read(salt("W1 W 0 0 0 .5; OW1 O .5 .5 .5 1")))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pymatgen.core import Composition, Lattice, Structure, get_el_sp
+from pymatgen.core import Composition, Element, Lattice, Structure, get_el_sp
+from pymatgen.io.cif import CifParser
 
 from ...checks import at
 from ...exceptions import InputError
@@ -34,7 +35,7 @@ HYDROGEN = "cif_unplaced_hydrogen"
 _LONGEST_BOND = 1.3  # angstrom, from an atom to its hydrogen
 _WHOLE_FORMULA = 0.005  # relative; an ordered crystal that is further from its formula lacks a row
 _THINNEST = 0.01  # angstrom
-_BARE_CHARGE = {"O": -2, "N": -3}  # of the atoms that usually bind hydrogen, without it
+_BARE_CHARGE = {"O": "-2", "N": "-3"}  # of the atoms that usually bind hydrogen, without it
 _CELL_KIND = re.compile("-(standardized_unitcell|published_cell|niggli_reduced_cell)$")
 _MODULATED = "_cell_(wave_vector|modulation)|_space_group_(symop_)?ssg"
 _PARAMETERS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
@@ -91,27 +92,36 @@ def parse_cif(path: Path, text: str) -> Structure:
     return structure
 
 
+def cautions(structure: Structure) -> list[str]:
+    """The reader's notes, for a use in which no missing charge will be guessed."""
+    notes = structure.properties.get(NOTES, [])
+    plain = [str(kind) for kind in structure.composition if isinstance(kind, Element)]
+    if ROWS in structure.properties and 0 < len(plain) < len(structure.composition):
+        return [*notes, f"The file gives charges, but none to {some(plain)}, which will have 0."]
+    return notes
+
+
 def check_hydrogen(structure: Structure, charges: Mapping[str, Any] | None) -> None:
     """Refuse a Coulomb energy that lacks hydrogen, unless the charges of other atoms include it."""
     if (bare := structure.properties.get(HYDROGEN)) is None:
         return
     given = charges if isinstance(charges, Mapping) else {}
-    included = {}
+    binders, waiting = [], []
     for label, row in structure.properties[ROWS].items():
         kind = get_el_sp(row["species"])
         if label in bare or (not bare and kind.symbol in _BARE_CHARGE):
-            own = given.get(
-                row["species"], given.get(kind.symbol, getattr(kind, "oxi_state", None))
-            )
-            charge = given.get(label, own)
-            ion = _BARE_CHARGE.get(kind.symbol)
-            included[label] = charge is not None and str(charge) not in (f"{ion}", f"{ion}.0")
-    if not (all(included.values()) if bare else any(included.values()) or (given and not included)):
-        open_labels = [label for label, done in included.items() if not done]
+            binders.append(label)
+            keys = [key for key in (label, row["species"], kind.symbol) if key in given]
+            charge = given[keys[0]] if keys else getattr(kind, "oxi_state", None)
+            if str(charge).removesuffix(".0") in ("None", _BARE_CHARGE.get(kind.symbol)):
+                waiting.append(label)
+    # If the file does not say which atoms bind it, any one of them will do.
+    if waiting if bare else (waiting == binders and (binders or not given)):
+        among = f" ({some(waiting)})" if waiting else ""
         raise InputError(
-            f"{_hydrogen(open_labels if bare else [])} has no position. Add rows for H. Or, for "
-            "orderings without it, give each atom that binds it the charge of its group, by label, "
-            f"as in {[*open_labels, 'O1'][0]}=-1: that is -1 for OH, 0 for water and 1 for NH4."
+            f"{_hydrogen(waiting if bare else [])} has no position. Add rows for H. Or, for "
+            f"orderings without it, give charges= by label{among}, with the whole group's charge "
+            "for each atom that binds it: -1 for OH, 0 for water and 1 for NH4."
         )
 
 
@@ -187,8 +197,6 @@ def _structure(crystal: Crystal, lattice: Lattice) -> Structure:
 
 def _magnetic(text: str, rows: list[Row], notes: list[str]) -> Structure:
     """gemmi has no magnetic groups, so pymatgen reads these files, with their moments."""
-    from pymatgen.io.cif import CifParser
-
     parser = CifParser.from_str(text, frac_tolerance=0, occupancy_tolerance=MOST_OCCUPANCY)
     try:
         structure = parser.parse_structures(primitive=False, on_error="raise")[0]

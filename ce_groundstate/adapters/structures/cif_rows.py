@@ -67,6 +67,7 @@ def read_rows(block: Block, formula: dict[str, float], notes: list[str]) -> list
     types = (_letters(name or "").title() for name in block.column("_atom_type_symbol"))
     expected = set(formula) or set(types) & _SYMBOLS
     labels = [record.get("label", "") for record in records]
+    tungsten = "W" in map(_letters, [*labels, *(r.get("type_symbol", "") for r in records)])
     rows, kinds, guesses = [], [], []
     for record in records:
         name = record.get("type_symbol") or record.get("label", "?")
@@ -93,7 +94,7 @@ def read_rows(block: Block, formula: dict[str, float], notes: list[str]) -> list
         elif unplaced and occupancy.value > 0:
             raise InputError(f"{label} has no position. Give its x, y and z, or delete its row.")
         else:
-            rows.append(_row(record, label, symbol, occupancy, "W" in expected))
+            rows.append(_row(record, label, symbol, occupancy, tungsten))
         kinds.append(record.get("type_symbol"))
     if guesses:
         notes.append(f"These names were read as elements: {some(guesses)}.")
@@ -166,7 +167,7 @@ def _row(
         or record.get("wyckoff_symbol", "")
     )
     count = re.match(r"\d+", stated)
-    names = [
+    names = [  # in a tungstate, OW1 need not be water
         name
         for name in (label, record.get("type_symbol", ""))
         if not (tungsten and name.upper().startswith("OW"))

@@ -5,9 +5,12 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 import gemmi
 import numpy as np
+from pymatgen.core import SymmOp
+from pymatgen.io.cif import CifBlock, CifParser
 
 from ...checks import quote
 from ...exceptions import InputError
@@ -75,8 +78,6 @@ def _keys(operations: np.ndarray) -> set[bytes]:
 
 def listed_group(block: Block) -> Group | None:
     """The operations that the file lists, if it does."""
-    from pymatgen.core import SymmOp
-
     operations = []
     for text in filter(None, block.column(*_LIST)):
         # gemmi has no translation such as 1/5, which a supercell or a shifted origin may need.
@@ -154,16 +155,19 @@ def in_pymatgen_order(group: Group, block: Block) -> Group:
 
     Saved models, and files that go with a host, refer to its sites by their numbers.
     """
-    from pymatgen.io.cif import CifBlock, CifParser
-
-    parser = CifParser.from_str("data_x\n_x 1")
     for symbol in block.text(*_SYMBOL), group.name:  # pymatgen knows few ways to spell one
-        names = {
-            "_symmetry_space_group_name_H-M": symbol,
-            "_space_group_name_Hall": block.text(*_HALL),
-            "_space_group_IT_number": block.text(*_NUMBER),
-        }
-        operations = [op.affine_matrix for op in parser.get_symops(CifBlock(names, [], ""))]
-        if (ordered := Group(group.name, np.array(operations))).equals(group):
+        ordered = Group(group.name, _of_pymatgen(symbol, block.text(*_HALL), block.text(*_NUMBER)))
+        if ordered.equals(group):
             return ordered
     return group
+
+
+@lru_cache(maxsize=32)  # older versions of pymatgen take a second for a cubic group
+def _of_pymatgen(symbol: str, hall: str, number: str) -> np.ndarray:
+    names = {
+        "_symmetry_space_group_name_H-M": symbol,
+        "_space_group_name_Hall": hall,
+        "_space_group_IT_number": number,
+    }
+    operations = CifParser.from_str("data_x\n_x 1").get_symops(CifBlock(names, [], ""))
+    return np.array([operation.affine_matrix for operation in operations])

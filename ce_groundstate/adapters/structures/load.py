@@ -49,7 +49,7 @@ def load_structure(path: PathLike, *, warn: bool = True) -> Structure:
     InputError
         If the file is in none of these formats, is damaged, or holds several structures.
     """
-    from .cif import NOTES
+    from .cif import NOTES, cautions
 
     path = Path(os.path.expanduser(path))
     text = _plain(read_text(path, strict=False))
@@ -71,8 +71,7 @@ def load_structure(path: PathLike, *, warn: bool = True) -> Structure:
             f"{path} has a cell with no volume, or a number that is not finite. Check the "
             "calculation that wrote it."
         )
-    notes = structure.properties.get(NOTES)
-    if notes and warn:
+    if warn and (notes := cautions(structure)):
         warnings.warn(f"{path}: {' '.join(notes)}", stacklevel=2)
     if structure.is_ordered:
         structure.properties.pop(NOTES, None)
