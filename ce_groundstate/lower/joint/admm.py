@@ -62,14 +62,11 @@ class Projection:
         if self._calls % _REUSE == 0:
             self._frames = list(map(_frame, matrices))
         self._calls += 1
-        nearest = np.maximum(vector, 0)
-        outputs = moments.matrices(nearest[span])
-        for matrix, out, frame in zip(matrices, outputs, self._frames, strict=True):
-            vectors, few, slopes, negative = frame
+        for matrix, (vectors, few, slopes, negative) in zip(matrices, self._frames, strict=True):
             half = few @ (((few.T @ matrix) @ vectors * slopes) @ vectors.T)
-            np.add(half, half.T, out=out)
-            if negative:
-                np.subtract(matrix, out, out=out)
+            matrix[:] = matrix - half - half.T if negative else half + half.T
+        nearest = np.maximum(vector, 0)
+        nearest[span] = moments.vector(matrices)
         return nearest
 
 
@@ -84,7 +81,7 @@ def _frame(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool
     sizes = np.abs(values) + np.finfo(PRECISION).tiny
     slopes = sizes[few, None] / (sizes[few, None] + sizes)
     slopes[:, few] = 0.5  # the transpose adds the other half
-    return vectors, vectors[:, few], slopes, negative
+    return vectors, np.ascontiguousarray(vectors[:, few]), slopes, negative
 
 
 class Anderson:

@@ -6,8 +6,9 @@ matrix for each irreducible representation r. With a and b the first rows of two
 
     M_r[a, b] = B_a' (sum over g of Y[a, g b] r(g)) B_b,
 
-where the columns of B_a span the vectors that a's stabiliser keeps. Only the entries Y[a, g b] are
-ever formed, and the sum over g is one matrix product.
+where the columns of B_a span the vectors that a's stabiliser keeps. Only the distinct entries
+Y[a, g b] are ever formed. For all pairs of orbits with the same two stabilisers, the sum over g is
+one matrix product.
 """
 
 from __future__ import annotations
@@ -20,7 +21,6 @@ from scipy import sparse
 
 from ...model.basis import mean_squares, pack, product_shares, site_functions
 from ...model.hamiltonian import Hamiltonian
-from ...model.kernel import compiled
 from ..orbits import keys_of_terms, move_variables, multiply_out, stabiliser, variables_of
 
 PRECISION = np.float32
@@ -41,19 +41,22 @@ def orthonormal_functions(radix: int) -> np.ndarray:
 
 
 class _Sector(NamedTuple):
-    """The columns of all the B_a for one representation, and the orbit a that each belongs to.
+    """A representation r, the columns of all its B_a, and the orbit a that each belongs to.
 
-    M_r occurs `copies` times in Y. The columns include the rows' weights, and the fourth root of
-    `copies`, which makes the length of the vector of all M_r that of Y.
+    M_r occurs `copies` times in Y. The columns include the fourth root of `copies`, which makes
+    the length of the vector of all M_r that of Y.
     """
 
+    matrices: np.ndarray
     owners: np.ndarray
     columns: np.ndarray
     copies: float
 
 
 class MomentMatrix:
-    """The linear map from correlations to the matrices M_r, laid end to end in one vector.
+    """The linear map from correlations to one vector that holds the matrices M_r.
+
+    It holds M_r[a, b] and its mirror image only once, times sqrt(2).
 
     Parameters
     ----------
@@ -83,59 +86,91 @@ class MomentMatrix:
         moves = move_variables(group, radices[sites[:, 3]])
         moved = pack(np.sort(moves[:, self.rows], axis=2))
         permutations = np.searchsorted(moved[0], moved)
-        firsts = np.unique(permutations.min(axis=0))
-        firsts = firsts[np.argsort(orders[firsts], kind="stable")]
+        # An orbit's rows have conjugate stabilisers. Taking the least leaves few kinds of them.
+        keeps, kinds = np.unique(permutations == permutations[0], axis=1, return_inverse=True)
+        ranked = np.lexsort((kinds.ravel(), orders))
+        firsts = ranked[np.sort(np.unique(permutations.min(axis=0)[ranked], return_index=True)[1])]
+        kinds = kinds.ravel()[firsts]
         self._images = permutations[:, firsts]  # [g, a] is the row g a
-        keeps = self._images == firsts
-        self._orbit_sizes = len(moves) / keeps.sum(axis=0)
-
-        found = [(r, _sector(r, keeps, self._weights[firsts])) for r in representations(moves)]
-        self._sectors = [sector for _, sector in found if len(sector.owners)]
-        self._fourier = np.vstack([r.reshape(len(r), -1).T for r, s in found if len(s.owners)])
+        self._orbit_sizes = len(moves) / keeps.sum(axis=0)[kinds]
+        sectors = (_sector(r, keeps, kinds) for r in representations(moves))
+        self._sectors = [sector for sector in sectors if len(sector.owners)]
         self.sizes = [len(sector.owners) for sector in self._sectors]
-        self.length = sum(size**2 for size in self.sizes)
 
-        # Y[a, x] for every row x, as a linear map of the correlations.
-        left = np.repeat(self.rows[firsts], len(self.rows), axis=0)
-        right = np.tile(self.rows, (len(firsts), 1))
+        parts = []
+        for a, b in _pairs_by_kind(kinds):
+            # Y[a, g b] is the same throughout a double coset of the two stabilisers.
+            cosets = permutations[keeps[:, kinds[a[0]]]][:, self._images[:, b[0]]].min(axis=0)
+            _, g, which = np.unique(cosets, return_index=True, return_inverse=True)
+            by_element, places, mirrors = self._entries(a, b)
+            transform = np.eye(len(g))[:, which] @ by_element
+            ends = np.repeat(firsts[a], len(g)), self._images[g][:, b].T.ravel()
+            factors = np.full(len(ends[0]), 1.0 if a[0] == b[0] else 2**0.5)
+            lengths = np.tile((transform**2).sum(axis=1), len(a))
+            parts.append((transform.astype(PRECISION), *ends, factors, lengths, places, mirrors))
+        self._transforms = [(part[0], len(part[1]), len(part[-1])) for part in parts]
+        _, *columns = zip(*parts, strict=True)
+        left, right, factors, lengths, self._places, mirrors = map(np.concatenate, columns)
+        self.length = len(self._places)
+        self._sources = np.empty(np.square(self.sizes).sum(), dtype=np.intp)
+        for places in (mirrors, self._places):  # the second has the last word where a = b
+            self._sources[places] = np.arange(self.length)
+        self._factors = np.sqrt(np.bincount(self._sources), dtype=PRECISION)
+
+        # The entries of Y, as a linear map of the correlations.
         shares = product_shares(int(radices.max()), orthonormal_functions)
-        entry, terms, values = multiply_out(left, right, self.variables, radices, shares)
+        entry, terms, values = multiply_out(
+            self.rows[left], self.rows[right], self.variables, radices, shares
+        )
         keys = keys_of_terms(terms, self.variables, model.operations)
         self.keys, orbit = np.unique(keys, return_inverse=True)
-        entries = sparse.csr_array((values, (entry, orbit)), (len(left), len(self.keys)))
-        squares = np.outer(self._orbit_sizes * self._weights[firsts] ** 2, self._weights**2)
-        self.metric = squares.ravel() @ entries.power(2)
-        wanted = np.arange(len(firsts))[:, None] * len(self.rows) + self._images[:, None]
-        self._gather = _Gather(entries[wanted.ravel()])
+        values *= (factors * self._weights[left] * self._weights[right])[entry]
+        indices = entry.astype(np.int32), orbit.astype(np.int32)
+        gather = sparse.csr_array((values, indices), (len(left), len(self.keys)))
+        self.metric = lengths @ gather.power(2)
+        self._gather = gather.astype(PRECISION)
+        self._scatter = self._gather.T
+
+    def _entries(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For like pairs of orbits, the coefficient [g, entry] of Y[a, g b] in each entry of
+        the M_r[a, b]. Also where those, and their mirror images, lie among all the M_r.
+        """
+        coefficients, places, mirrors, start = [], [], [], 0
+        for (r, owners, columns, _), size in zip(self._sectors, self.sizes, strict=True):
+            left, right = columns[:, owners == a[0]], columns[:, owners == b[0]]
+            coefficients.append((left.T @ r @ right).reshape(len(r), -1))
+            i, j = np.indices((left.shape[1], right.shape[1])).reshape(2, -1)
+            i, j = np.searchsorted(owners, a)[:, None] + i, np.searchsorted(owners, b)[:, None] + j
+            places.append(start + i * size + j)
+            mirrors.append(start + j * size + i)
+            start += size**2
+        return np.hstack(coefficients), np.hstack(places).ravel(), np.hstack(mirrors).ravel()
 
     def matrices(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Views of a vector as the M_r."""
-        parts = np.split(vector, np.cumsum(np.square(self.sizes))[:-1])
-        return [part.reshape(size, size) for part, size in zip(parts, self.sizes, strict=True)]
+        """The M_r that a vector holds."""
+        parts = np.split((vector / self._factors)[self._sources], np.cumsum(np.square(self.sizes)))
+        return [part.reshape(size, size) for part, size in zip(parts, self.sizes, strict=False)]
+
+    def vector(self, matrices: list[np.ndarray]) -> np.ndarray:
+        """The inverse of `matrices`."""
+        return np.concatenate(matrices, axis=None)[self._places] * self._factors
 
     def apply(self, correlations: np.ndarray, out: np.ndarray) -> None:
-        """Write the matrices for these correlations."""
-        order, orbits = self._images.shape
-        entries = self._gather.apply(correlations).reshape(order, -1)
-        sums = (self._fourier.astype(PRECISION) @ entries).reshape(-1, orbits, orbits)
-        for sector, matrix in zip(self._sectors, self.matrices(out), strict=True):
-            _contract(sums, sector.owners, sector.columns.astype(PRECISION), matrix)
-            sums = sums[len(sector.columns) ** 2 :]
+        """Write the vector for these correlations."""
+        entries = self._gather @ correlations
+        for transform, taken, given in self._transforms:
+            inner, outer = transform.shape
+            np.dot(entries[:taken].reshape(-1, inner), transform, out[:given].reshape(-1, outer))
+            entries, out = entries[taken:], out[given:]
 
     def adjoint(self, vector: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
-        return self._gather.adjoint(self._on_entries(vector).ravel())
-
-    def _on_entries(self, vector: np.ndarray) -> np.ndarray:
-        """The coefficient [g, a, b] of Y[a, g b] in the product of a vector with the M_r."""
-        orbits, kind = self._images.shape[1], vector.dtype
-        sums = rest = np.zeros((len(self._fourier), orbits, orbits), dtype=kind)
-        for sector, matrix in zip(self._sectors, self.matrices(vector), strict=True):
-            _expand(rest, sector.owners, sector.columns.astype(kind), matrix)
-            rest = rest[len(sector.columns) ** 2 :]
-        return (self._fourier.T.astype(kind) @ sums.reshape(len(sums), -1)).reshape(
-            -1, *sums.shape[1:]
-        )
+        entries = out = np.empty(self._gather.shape[0], PRECISION)
+        for transform, taken, given in self._transforms:
+            inner, outer = transform.shape
+            np.dot(vector[:given].reshape(-1, outer), transform.T, out[:taken].reshape(-1, inner))
+            vector, out = vector[given:], out[taken:]
+        return self._scatter @ entries
 
     def least(self, dual: np.ndarray) -> float:
         """A lower bound on the product of a vector with the M_r of any ordering.
@@ -154,38 +189,27 @@ class MomentMatrix:
         The vector stands for a matrix X with the symmetry of Y. So has its Cholesky factor K, and
         <X, Y> is the sum of the squares of K's rows, of which one in each orbit is enough.
         """
-        dual = dual.astype(float)
+        dual, orbits = dual.astype(float), len(self._orbit_sizes)
         shift = self._least_eigenvalue(dual) - 1e-12 * np.abs(dual).max()  # to stay definite
-        for x, sector in zip(self.matrices(dual), self._sectors, strict=True):
-            root = sector.copies**0.5
-            x[:] = root * np.linalg.cholesky(x / root - shift * np.eye(len(x))).T
-        forms = np.zeros((len(self._orbit_sizes), len(self.rows)))
-        for images, coefficients in zip(self._images, self._on_entries(dual), strict=True):
+        by_element = np.zeros((len(self._images), orbits, orbits))
+        for x, (r, owners, columns, copies) in zip(self.matrices(dual), self._sectors, strict=True):
+            factor = np.linalg.cholesky(x / copies**0.5 - shift * np.eye(len(x))).T * copies**0.5
+            spread = columns[:, None] * (owners == np.arange(orbits)[:, None])
+            by_element += np.tensordot(r, (spread @ factor)[:, None] @ spread.swapaxes(1, 2), 2)
+        forms = np.zeros((orbits, len(self.rows)))
+        for images, coefficients in zip(self._images, by_element, strict=True):
             forms[:, images] += coefficients
-        forms /= (np.sqrt(self._orbit_sizes) * self._weights[self._images[0]])[:, None]
+        forms *= self._weights / self._norms / np.sqrt(self._orbit_sizes)[:, None]
         # Orbit by orbit, the forms are triangular, and so take half the room in a file.
         by_orbit = np.array(list(dict.fromkeys(self._images.T.ravel().tolist())))
-        return (forms / self._norms)[:, by_orbit], self.rows[by_orbit]
+        return forms[:, by_orbit], self.rows[by_orbit]
 
 
-class _Gather:
-    """A sparse matrix, most of whose rows hold one entry of 1: then a product is a look-up."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        single = (np.diff(matrix.indptr) == 1) & (np.abs(matrix.sum(axis=1) - 1) < 1e-12)
-        first = matrix.indices[matrix.indptr[:-1].clip(max=matrix.nnz - 1)]
-        self._width = matrix.shape[1]
-        self._others = matrix[~single].astype(PRECISION)
-        self._source = np.where(single, first, self._width + np.cumsum(~single) - 1).astype(
-            np.uint32
-        )
-
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        return _take(np.concatenate([vector, self._others @ vector]), self._source)
-
-    def adjoint(self, vector: np.ndarray) -> np.ndarray:
-        sums = add_at(self._source, vector, self._width + self._others.shape[0])
-        return sums[: self._width] + sums[self._width :] @ self._others
+def _pairs_by_kind(kinds: np.ndarray) -> list[np.ndarray]:
+    """Each pair of orbits once, in groups [2, pair] with the same kinds. A pair of twins is apart."""
+    pairs = np.argsort(kinds, kind="stable")[np.array(np.triu_indices(len(kinds)))]
+    codes = pack(np.column_stack([*kinds[pairs], pairs[0] == pairs[1]]))
+    return [pairs[:, codes == code] for code in np.unique(codes)]
 
 
 def _rows(radices: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -197,67 +221,15 @@ def _rows(radices: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu(joined[np.ix_(site, site)]))
 
 
-def _sector(matrices: np.ndarray, keeps: np.ndarray, weights: np.ndarray) -> _Sector:
-    """``keeps[g, a]`` says that g keeps the first row of orbit a."""
+def _sector(matrices: np.ndarray, keeps: np.ndarray, kinds: np.ndarray) -> _Sector:
+    """``keeps[g, kinds[a]]`` says that g keeps the first row of orbit a."""
     stabiliser_sizes = keeps.sum(axis=0)
-    projectors = np.tensordot(keeps / stabiliser_sizes, matrices, (0, 0))
-    values, vectors = np.linalg.eigh(projectors)
-    owners, kept = np.nonzero(values > 0.5)
+    values, vectors = np.linalg.eigh(np.tensordot(keeps / stabiliser_sizes, matrices, (0, 0)))
+    owners, kept = np.nonzero(values[kinds] > 0.5)
     characters = np.trace(matrices, axis1=1, axis2=2)
     copies = matrices.shape[1] / np.mean(characters**2)
-    scales = copies**0.25 * weights / np.sqrt(stabiliser_sizes)
-    columns = np.ascontiguousarray(vectors[owners, :, kept].T * scales[owners])
-    return _Sector(owners.astype(np.uint32), columns, copies)
-
-
-@compiled()
-def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    out = np.empty(len(indices), dtype=values.dtype)
-    for n in range(len(indices)):
-        out[n] = values[indices[n]]
-    return out
-
-
-@compiled()
-def add_at(indices: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
-    """The sum of the values with each index."""
-    sums = np.zeros(length, dtype=values.dtype)
-    for n in range(len(indices)):
-        sums[indices[n]] += values[n]
-    return sums
-
-
-@compiled(fastmath=True)
-def _contract(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """out[i, j] = the sum of columns[k, i] sums[k d + m, owners[i], owners[j]] columns[m, j]."""
-    d, row = len(columns), np.empty(sums.shape[2], dtype=sums.dtype)
-    out.fill(0)
-    for i in range(len(owners)):
-        for m in range(d):
-            row.fill(0)
-            for k in range(d):
-                left, source = columns[k, i], sums[k * d + m, owners[i]]
-                for b in range(len(row)):
-                    row[b] += left * source[b]
-            right, target = columns[m], out[i]
-            for j in range(len(owners)):
-                target[j] += right[j] * row[owners[j]]
-
-
-@compiled(fastmath=True)
-def _expand(sums: np.ndarray, owners: np.ndarray, columns: np.ndarray, matrix: np.ndarray) -> None:
-    """Add the transpose of `_contract` to the sums."""
-    d, row = len(columns), np.empty(sums.shape[2], dtype=sums.dtype)
-    for i in range(len(owners)):
-        for m in range(d):
-            row.fill(0)
-            right, source = columns[m], matrix[i]
-            for j in range(len(owners)):
-                row[owners[j]] += right[j] * source[j]
-            for k in range(d):
-                left, target = columns[k, i], sums[k * d + m, owners[i]]
-                for b in range(len(row)):
-                    target[b] += left * row[b]
+    scales = copies**0.25 / np.sqrt(stabiliser_sizes[kinds[owners]])
+    return _Sector(matrices, owners, vectors[kinds[owners], :, kept].T * scales, copies)
 
 
 def representations(permutations: np.ndarray) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ import numpy as np
 
 from ...model.basis import as_factors, largest_values, mean_squares, pack, stack
 from ...model.hamiltonian import Hamiltonian
+from ...model.kernel import compiled
 from ...model.symmetry import Operation
 from ..orbits import (
     images,
@@ -30,7 +31,7 @@ from ..orbits import (
     point_monomials,
     variables_of,
 )
-from .moments import PRECISION, MomentMatrix, add_at, orthonormal_functions
+from .moments import PRECISION, MomentMatrix, orthonormal_functions
 
 Block = tuple[tuple[int, ...], ...]
 """Sites (i, j, k, p), those with the fewest species first."""
@@ -71,7 +72,8 @@ class Tables:
         self.length = len(self._kept)
         self._block, index = np.divmod(self._kept, size)
         self.starts = np.searchsorted(self._block, np.arange(len(blocks)))
-        self._transposed = index * len(blocks) + self._block
+        self._transposed = (index * len(blocks) + self._block).astype(np.uint32)
+        self._kept = self._kept.astype(np.uint32)
 
         variables = variables_of(blocks.reshape(-1, 4), model.lattice.radices)
         counts = np.tile(radices, len(blocks)) - 1
@@ -94,18 +96,18 @@ class Tables:
 
     def apply(self, correlations: np.ndarray, out: np.ndarray) -> None:
         """Write the scaled probabilities for these correlations."""
-        table = correlations.take(self._orbits_transposed)
+        table = _take(correlations, self._orbits_transposed)
         for factor in _factors(self.radices):  # each moves its sites from first axis to last
             table = table.reshape(len(factor), -1).T @ factor
-        np.multiply(table.take(self._kept), self._scale, out=out)
+        np.multiply(_take(table.ravel(), self._kept), self._scale, out=out)
 
     def adjoint(self, vector: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
         table = np.zeros(self._orbits.size, dtype=PRECISION)
-        table[self._transposed] = vector * self._scale
+        _add_at(table, self._transposed, vector * self._scale)
         for factor in _factors(self.radices):
             table = table.reshape(len(factor), -1).T @ factor.T
-        return add_at(self._orbits.ravel(), table.ravel(), len(self.keys))
+        return _add_at(np.zeros(len(self.keys), PRECISION), self._orbits.ravel(), table.ravel())
 
     def least(self, dual: np.ndarray) -> float:
         """A lower bound on the product of a vector with the probabilities of any ordering."""
@@ -130,6 +132,21 @@ class Tables:
 
     def _minima(self, dual: np.ndarray) -> np.ndarray:
         return np.minimum.reduceat(self._energies(dual), self.starts)
+
+
+@compiled()
+def _take(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    out = np.empty(len(indices), dtype=values.dtype)
+    for n in range(len(indices)):
+        out[n] = values[indices[n]]
+    return out
+
+
+@compiled()
+def _add_at(sums: np.ndarray, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    for n in range(len(indices)):
+        sums[indices[n]] += values[n]
+    return sums
 
 
 @cache
@@ -201,7 +218,7 @@ class Program:
         monomials = stack(as_factors([()]), points, model.factors)
         own = orbit_keys(monomials, model.operations)
         self.keys = keys = np.unique(np.concatenate([own, *(cone.keys for cone in self.cones)]))
-        self._indices = [np.searchsorted(keys, cone.keys) for cone in self.cones]
+        self._indices = [np.searchsorted(keys, cone.keys).astype(np.uint32) for cone in self.cones]
         metric = np.zeros(len(keys))
         for cone, indices in zip(self.cones, self._indices, strict=True):
             metric[indices] += cone.metric
@@ -226,14 +243,14 @@ class Program:
         """A y."""
         out, correlations = np.empty(self.length, PRECISION), correlations.astype(PRECISION)
         for cone, indices, span in zip(self.cones, self._indices, self.spans, strict=True):
-            cone.apply(correlations.take(indices), out[span])
+            cone.apply(_take(correlations, indices), out[span])
         return out
 
     def adjoint(self, vector: np.ndarray) -> np.ndarray:
         """A' v."""
-        total = np.zeros(len(self.costs))
+        total = np.zeros(len(self.costs), PRECISION)
         for cone, indices, span in zip(self.cones, self._indices, self.spans, strict=True):
-            total[indices] += cone.adjoint(vector[span])
+            _add_at(total, indices, cone.adjoint(vector[span]))
         return total
 
     def merits(self, dual: np.ndarray, correlations: np.ndarray) -> dict[Block, float]:
