@@ -27,14 +27,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from ..model.basis import Monomial, as_factors, largest_value, site_functions
+from ..model.basis import Monomial, as_factors, largest_value, pack, site_functions
 from ..model.kernel import compiled
 from ..model.lattice import Lattice
 from ..model.symmetry import Operation
 from ..model.work import spend
 from . import cost
 from .certificate import MOST_ENTRIES, Joint
-from .orbits import Group, Name
+from .orbits import Group, Name, numbered
 
 Frozen = tuple[tuple[int, ...], bytes]
 """An integer array as a key for a cache."""
@@ -111,22 +111,22 @@ def joint_bound(group: Group, joint: Joint, *energies: Averaged) -> Fraction:
         overlaps[orbits] += sums * int(unit / divisor * denominator)
 
     # The orbits that the energy has are few, and get fractions. All others are summed as integers.
-    left: dict[Name, Fraction] = defaultdict(Fraction, {(): Fraction(0)})
+    left: dict[Name, Fraction] = defaultdict(Fraction, {b"": Fraction(0)})
     for energy in energies:
         for name, total in energy.totals.items():
             left[name] += total
     worst = sum(energy.asymmetry for energy in energies)
-    for name in left:
-        functions = group.functions(name)
+    for name, *columns in zip(left, *(x.tolist() for x in group.functions([*left])), strict=True):
+        functions = [(a, m) for a, m in zip(*columns, strict=True) if a]
         if (orbit := layout.index.get(name)) is not None:
             mean_square = math.prod(Fraction(a * (a + 1), m) for a, m in functions)
             left[name] -= Fraction(overlaps[orbit], denominator) / mean_square
             overlaps[orbit] = 0
         if name:
             worst += abs(left[name]) * math.prod(a for a, _ in functions)
-    for weight, alike in layout.by_weight.items():
+    for weight, alike in layout.by_weight:
         worst += weight * Fraction(np.abs(overlaps[alike]).sum(), denominator)
-    return left[()] - worst
+    return left[b""] - worst
 
 
 class _Layout:
@@ -146,22 +146,16 @@ class _Layout:
         self.squares = _squares(group, factors, rows)
         self.tables = [TableOverlaps(group, _thawed(sites)) for sites in blocks]
         self.index: dict[Name, int] = {}
-        self.orbits = [
-            np.array([self.index.setdefault(name, len(self.index)) for name in names])
-            for names in (self.squares.names, *(tables.names for tables in self.tables))
+        self.orbits = [numbered(part.names, self.index) for part in (self.squares, *self.tables)]
+        # A table's size, or four sites, bounds these products.
+        a, m = group.functions([*self.index])
+        ratios = np.column_stack([m.prod(axis=1), (a + 1).prod(axis=1)])
+        codes = pack(ratios)
+        order = np.argsort(codes)
+        self.by_weight = [
+            (Fraction(*ratios[alike[0]].tolist()), alike)
+            for alike in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         ]
-        codes = tuple(set().union(*self.index))
-        above, below = {}, {}
-        for code, (a, m) in zip(codes, group.functions(codes), strict=True):
-            above[code], below[code] = m, a + 1
-        ratios = defaultdict(list)
-        for name, orbit in self.index.items():
-            ratio = math.prod(map(above.__getitem__, name)), math.prod(map(below.__getitem__, name))
-            ratios[ratio].append(orbit)
-        by_weight: dict[Fraction, list[int]] = defaultdict(list)
-        for ratio, alike in ratios.items():
-            by_weight[Fraction(*ratio)] += alike
-        self.by_weight = {weight: np.array(alike) for weight, alike in by_weight.items()}
 
 
 _layout = lru_cache(maxsize=6)(_Layout)

@@ -17,7 +17,8 @@ from ..model.symmetry import Operation
 from ..model.work import spend
 from . import cost
 
-Name = tuple[int, ...]
+Name = bytes
+"""The codes, each as eight bytes with the lowest last. That one is never 0, so padding is cut."""
 
 MOST_OPERATIONS = 250
 """So that twice as many numbers below 2^53 add up in 64 bits."""
@@ -87,18 +88,23 @@ class Group:
         """
         spend(cost.naming(terms, self.operations))
         least, ties = _least_images(np.ascontiguousarray(terms, np.int64), self.codes(factors))
-        order = np.lexsort(least.T)
-        first = np.append(True, (least[order[1:]] != least[order[:-1]]).any(axis=1))[: len(order)]
-        which = np.empty(len(order), dtype=np.int64)
-        which[order] = np.cumsum(first) - 1
-        names = [tuple(filter(None, row)) for row in least[order[first]].tolist()]
-        return names, which, len(self.operations) // ties[order[first]]
+        written = least.astype(">i8").view(f"S{8 * least.shape[1]}").ravel().tolist()
+        index: dict[Name, int] = {}
+        which = numbered(written, index)
+        sizes = np.empty(len(index), dtype=np.int64)
+        sizes[which] = len(self.operations) // ties
+        return list(index), which, sizes
 
-    def functions(self, name: Name) -> list[tuple[int, int]]:
-        """For each factor of a monomial, its function a and its site's number of species."""
-        species = self.lattice.species
-        places = (divmod(code % 2**_SITE_BITS, 2**_FUNCTION_BITS) for code in name)
-        return [(a, len(species[p])) for p, a in places]
+    def functions(self, names: Sequence[Name]) -> tuple[np.ndarray, np.ndarray]:
+        """The function a [name, factor], and its site's number of species. Padding has 0 and 1."""
+        codes = np.array([*names, bytes(8)]).view(">i8").reshape(len(names) + 1, -1)[:-1]
+        p, a = np.divmod(codes % 2**_SITE_BITS, 2**_FUNCTION_BITS)
+        return a, np.where(a > 0, self.lattice.radices[p], 1)
+
+
+def numbered(names: Sequence[Name], index: dict[Name, int]) -> np.ndarray:
+    """Each name's number in the index, to which new ones are added."""
+    return np.array([index.setdefault(name, len(index)) for name in names], dtype=np.int64)
 
 
 def _cell(codes: np.ndarray) -> np.ndarray:
