@@ -16,7 +16,7 @@ from ..model.composition import CompositionSpace, Constraint, neutrality
 from ..model.geometry import cartesian
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import VACANCY, Lattice, Matrix
-from ..model.ordering import Ordering, cell_count, cells_of
+from ..model.ordering import Ordering, cells_of
 from ..model.polytope import Point
 from ..model.symmetry import SYMMETRY_TOLERANCE, shorten, symmetry_dataset
 from .species import (
@@ -99,27 +99,40 @@ def to_structure(
     Structure
         Spectators are kept and vacancies removed. Each element's sites form one block.
     """
-    from pymatgen.core import Element, Structure
+    from pymatgen.core import Structure
 
+    periods, names, fractional = placed_atoms(model, ordering, vectors)
+    species = species_by_name(model.lattice, stand_ins)
+    properties = {NAME_PROPERTY: names} if needs_names(species) else None
+    held = {name: mixture(name) or kind for name, kind in species.items()}
+    return Structure(periods, [held[n] for n in names], fractional, site_properties=properties)
+
+
+def placed_atoms(
+    model: Hamiltonian, ordering: Ordering, vectors: Matrix | None
+) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """The cell vectors of `to_structure`, and its atoms' names and fractional coordinates."""
     require_geometry(model)
     lattice = model.lattice
     cell = np.array(lattice.cell)
     names, positions = occupied_sites(lattice, ordering)
-
-    species = dict(pymatgen_species(lattice))
-    if stand_ins:
-        species |= {name: Element(symbol) for name, symbol in stand_in_elements(lattice).items()}
     kept = _atom_order(lattice, names)
-
     periods = np.array(vectors or shorten(np.array(ordering.supercell), cell)) @ cell
     fractional = np.array(positions)[kept] @ np.linalg.inv(periods)
-    alike = len(set(map(str, species.values()))) < len(species)
-    return Structure(
-        periods + 0.0,  # no -0.0 in the files
-        [mixture(names[n]) or species[names[n]] for n in kept],
-        fractional.round(14) % 1,
-        site_properties={NAME_PROPERTY: [names[n] for n in kept]} if alike else None,
-    )
+    return periods + 0.0, [names[n] for n in kept], fractional.round(14) % 1  # with no -0.0
+
+
+def species_by_name(lattice: Lattice, stand_ins: bool) -> dict[str, Any]:
+    """The pymatgen species that `to_structure` gives to each name."""
+    from pymatgen.core import Element
+
+    others = stand_in_elements(lattice) if stand_ins else {}
+    return pymatgen_species(lattice) | {name: Element(symbol) for name, symbol in others.items()}
+
+
+def needs_names(species: dict[str, Any]) -> bool:
+    """Whether two names have the same pymatgen species."""
+    return len(set(map(str, species.values()))) < len(species)
 
 
 def checked_structure(given: object, name: str = "structure") -> Structure:
@@ -138,10 +151,13 @@ def checked_structure(given: object, name: str = "structure") -> Structure:
 
 def atom_counts(model: Hamiltonian, ordering: Ordering) -> Counter[str]:
     """The atoms in the ordering's cell by species name, spectators included."""
-    lattice, sites = model.lattice, len(ordering.occupation)
-    shares = zip(lattice.names, ordering.fractions(lattice), strict=True)
-    counts = Counter({name: int(x * sites) for name, x in shares if x and name != VACANCY})
-    counts.update([name for name, _ in lattice.spectators] * cell_count(ordering.supercell))
+    return _atom_counts(model.lattice, ordering.counts(model.lattice))
+
+
+def _atom_counts(lattice: Lattice, held: tuple[int, ...]) -> Counter[str]:
+    named = zip(lattice.names, held, strict=True)
+    counts = Counter({name: n for name, n in named if n and name != VACANCY})
+    counts.update([name for name, _ in lattice.spectators] * (sum(held) // lattice.size))
     return counts
 
 
@@ -152,10 +168,14 @@ def formula(model: Hamiltonian, ordering: Ordering) -> str:
     other compositions have the same elements in the same ratio, the species that differ are
     named, as in ``Li3Vac`` or ``(Fe+2)3(Fe-2)``.
     """
-    lattice = model.lattice
+    return _formula(model.lattice, ordering.counts(model.lattice))
+
+
+@lru_cache(maxsize=64)  # the orderings of a long list have one composition
+def _formula(lattice: Lattice, held: tuple[int, ...]) -> str:
     element = elements(lattice)
-    fractions = ordering.fractions(lattice)
-    atoms = atom_counts(model, ordering)
+    fractions = tuple(Fraction(n, sum(held)) for n in held)
+    atoms = _atom_counts(lattice, held)
     undecided = _undecided(lattice, fractions) if atoms else frozenset()
     counts: Counter[str] = Counter()
     rank: dict[str, float] = {}
@@ -171,7 +191,7 @@ def formula(model: Hamiltonian, ordering: Ordering) -> str:
         counts[symbol] += count
         rank[symbol] = electronegativity(own) if own else 0
     if VACANCY in undecided and (vacant := fractions[lattice.names.index(VACANCY)]):
-        counts[VACANCY] = int(vacant * len(ordering.occupation))
+        counts[VACANCY] = int(vacant * sum(held))
         rank[VACANCY] = math.inf
     order = sorted(counts, key=rank.__getitem__)
     unit = math.gcd(*counts.values())
@@ -217,10 +237,9 @@ def space_group_symbol(model: Hamiltonian, ordering: Ordering) -> str | None:
     ordering = ordering.primitive()
     if model.lattice.cell is None or not 0 < atom_counts(model, ordering).total() <= _MOST_ATOMS:
         return None
-    structure = to_structure(model, ordering)
-    names = atom_names(model.lattice, ordering)
-    cell, kinds = structure.lattice.matrix, np.unique(names, return_inverse=True)[1]
-    found = symmetry_dataset(cell, structure.frac_coords, kinds, SYMMETRY_TOLERANCE)
+    cell, names, positions = placed_atoms(model, ordering, None)
+    kinds = np.unique(names, return_inverse=True)[1]
+    found = symmetry_dataset(cell, positions, kinds, SYMMETRY_TOLERANCE)
     return found and found.international
 
 
@@ -251,9 +270,7 @@ def to_atoms(model: Hamiltonian, ordering: Ordering, vectors: Matrix | None = No
 
     Where an element does not identify a species, the array ``species_name`` does.
     """
-    structure = to_structure(model, ordering, stand_ins=True, vectors=vectors)
-    positions, cell = structure.frac_coords.reshape(-1, 3), structure.lattice.matrix
-    names = atom_names(model.lattice, ordering)
+    cell, names, positions = placed_atoms(model, ordering, vectors)
     return _atoms(model.lattice, names, names, scaled_positions=positions, cell=cell, pbc=True)
 
 

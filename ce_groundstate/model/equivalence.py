@@ -12,20 +12,12 @@ from numba import uint64
 from .hamiltonian import Hamiltonian
 from .kernel import compiled
 from .lattice import Matrix
-from .ordering import Ordering, hermite_normal_form, site_index, sites_of
+from .ordering import Ordering, hermite_normal_form, site_index, sites_of, translations
 from .symmetry import Operation
 from .work import spend
 
 _SITES_AT_ONCE = 64  # when images are compared; the first few sites rule out most of them
 _MIXER = 0x5851F42D4C957F2D  # Knuth's multiplier for 64 bits
-
-
-def translations(supercell: Matrix, size: int) -> np.ndarray:
-    """``[c, n]`` is where the translation to cell c takes site n of a supercell."""
-    sites = sites_of(supercell, size)
-    shifts = sites_of(supercell, 1)[:, None]
-    parts = np.array_split(shifts, 1 + len(shifts) * len(sites) // 2**16)  # to stay in the cache
-    return np.vstack([site_index(supercell, size, part + sites) for part in parts], dtype=np.int32)
 
 
 def cell_keepers(operations: Sequence[Operation], supercell: Matrix) -> list[Operation]:

@@ -15,7 +15,7 @@ import numpy as np
 from ..exceptions import InputError
 from .geometry import cartesian, cells_within
 from .lattice import IDENTITY, Lattice, Matrix, as_matrix
-from .ordering import Ordering, cell_count, site_index, sites_of
+from .ordering import Ordering, cell_count, sites_of, translations
 from .symmetry import shorten
 from .work import spend
 
@@ -182,13 +182,10 @@ def _coulomb_form(lattice: Lattice, supercell: Matrix) -> tuple[float, np.ndarra
     sites = sites_of(supercell, lattice.size)
     positions = cartesian(lattice, sites)
     from_home = _potentials(_Box(lattice, supercell), positions[: lattice.size], positions)
-    rows = []
-    for some in (sites[chunk] for chunk in _chunks(count, count)):
-        relative = sites[None] - some[:, None] * [1, 1, 1, 0]
-        rows.append(from_home[some[:, 3, None], site_index(supercell, lattice.size, relative)])
+    pairs = (COULOMB * from_home).take(translations(supercell, lattice.size, -1), axis=1)
     constant, field = _spectator_terms(lattice)
     constant *= cell_count(supercell)
-    return COULOMB * constant, COULOMB * field[sites[:, 3]], COULOMB * np.vstack(rows)
+    return COULOMB * constant, COULOMB * field[sites[:, 3]], np.concatenate(pairs.swapaxes(0, 1))
 
 
 def coulomb_energies(lattice: Lattice, supercell: Matrix, occupations: np.ndarray) -> np.ndarray:

@@ -64,6 +64,17 @@ def site_index(supercell: Matrix, size: int, sites: np.ndarray) -> np.ndarray:
     return ((i * c + j) * f + k) * size + sites[..., 3]
 
 
+def translations(supercell: Matrix, size: int, sign: int = 1) -> np.ndarray:
+    """``[c, n]`` is where the translation to cell c, or back from it, takes site n."""
+    sites = sites_of(supercell, size)
+    moved = np.arange(len(sites), dtype=np.int32)[None]
+    for axis in (2, 1, 0):
+        steps = sign * np.arange(supercell[axis][axis])[:, None, None] * (np.arange(4) == axis)
+        along = site_index(supercell, size, sites + steps).astype(np.int32)
+        moved = along.take(moved, axis=1).reshape(-1, len(sites))
+    return moved
+
+
 @dataclass(frozen=True)
 class Ordering:
     """A periodic occupation of the infinite lattice.

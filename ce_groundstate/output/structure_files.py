@@ -6,19 +6,22 @@ import io
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from pymatgen.core import Composition, DummySpecies, Structure
+import numpy as np
+from pymatgen.core import Composition, DummySpecies
+from pymatgen.core import Lattice as Cell
 from pymatgen.entries.computed_entries import ComputedStructureEntry
-from pymatgen.io.cif import CifWriter
-from pymatgen.io.vasp.inputs import Poscar
 
 from ..adapters.structures.atat import format_str_out
-from ..crystal.species import LABEL_ARRAYS, NAME_PROPERTY, names_of, stand_in_elements, symbol_of
-from ..crystal.structures import require_geometry, to_structure
+from ..crystal.species import LABEL_ARRAYS, names_of, stand_in_elements, symbol_of
+from ..crystal.structures import needs_names, placed_atoms, require_geometry, species_by_name
+from ..model.lattice import Lattice
 from ..results.encoding import finite
 from ..results.result import Certified
 from ..results.state import State
@@ -26,7 +29,11 @@ from .kinds import listing
 from .listing import Item, has_atoms
 from .wording import fixed, status
 
-_DECIMALS = 12  # an Ewald energy follows the coordinates
+_Species = dict[str, Any]
+"""The pymatgen species of each name."""
+
+_CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+_SITE_TAGS = ("type_symbol", "label", "symmetry_multiplicity", "fract_x", "fract_y", "fract_z")
 _PLAIN_NAME = re.compile(r"[\w.,=+-]+", re.ASCII)
 
 
@@ -44,39 +51,73 @@ def file_text(item: Item, form: str) -> str:
         atoms.info.update(_facts(item))
         write_xyz(text, [atoms])
         return text.getvalue()
-    structure = to_structure(state.model, state.ordering, stand_ins=True, vectors=state.vectors)
-    title = _title(item) + _legend(state, structure.site_properties.get(NAME_PROPERTY, []))
+    # pymatgen's writers take twenty times as long, which is a minute for a thousand orderings.
+    periods, names, positions = placed_atoms(state.model, state.ordering, state.vectors)
+    species = species_by_name(state.model.lattice, stand_ins=True)
+    named = needs_names(species)
+    title = _title(item) + _legend(state, names if named else [])
+    species = {name: species[name] for name in dict.fromkeys(names)}
+    if form == "vasp":
+        return f"{title}\n{_poscar(periods, names, positions, species, named)}"
+    return f"# {title}\n{_cif(periods, names, positions, species, state.model.lattice)}"
+
+
+def _poscar(
+    periods: np.ndarray, names: list[str], positions: np.ndarray, species: _Species, named: bool
+) -> str:
+    """Each atom's line ends with its species, or with its name where that says too little."""
+    ends = {n: n if named and _PLAIN_NAME.fullmatch(n) else str(k) for n, k in species.items()}
+    symbols = {name: kind.symbol for name, kind in species.items()}
+    blocks = [(symbol, len(list(run))) for symbol, run in groupby(map(symbols.get, names))]
+    numbers = "{:21.16f} {:21.16f} {:21.16f}".format
+    lines = ["1.0", *(numbers(*row) for row in periods.tolist())]
+    lines += [" ".join(map(str, row)) for row in zip(*blocks, strict=True)]
+    atoms = zip(positions.tolist(), names, strict=True)
+    return "\n".join([*lines, "direct", *(f"{numbers(*x)} {ends[n]}" for x, n in atoms), ""])
+
+
+def _cif(
+    periods: np.ndarray, names: list[str], positions: np.ndarray, species: _Species, host: Lattice
+) -> str:
+    """In P1, with an atom type for each charge."""
+    symbols = {name: kind.symbol for name, kind in species.items()}
+    written = names_of(species.values())
+    types = {name: written[kind].partition(",")[0] for name, kind in species.items()}
+    reduced, whole, units = _formulas(tuple(Counter(map(symbols.get, names)).items()))
+    cell = Cell(periods)
+    lines = [f"data_{reduced}", "_symmetry_space_group_name_H-M   'P 1'"]
+    for tag, value in zip(_CELL_TAGS, cell.parameters, strict=True):
+        lines.append(f"_cell_{tag}   {value:.12f}")
+    lines += [
+        f"_cell_volume   {cell.volume:.12f}",
+        "_symmetry_Int_Tables_number   1",
+        f"_chemical_formula_structural   '{reduced}'",
+        f"_chemical_formula_sum   '{whole}'",
+        f"_cell_formula_units_Z   {units}",
+        *_loop("symmetry_equiv_pos", ["site_id", "as_xyz"], ["1  'x, y, z'"]),
+    ]
+    charges = {types[name]: getattr(kind, "oxi_state", None) for name, kind in species.items()}
+    if host.charges or any(charges.values()):
+        rows = [f"{kind}  {float(charge or 0)}" for kind, charge in charges.items()]
+        lines += _loop("atom_type", ["symbol", "oxidation_number"], rows)
+    rows = [  # with many decimals, since an Ewald energy follows the coordinates
+        f"{types[name]}  {symbols[name]}{n}  1  {x:.12f}  {y:.12f}  {z:.12f}  1"
+        for n, (name, (x, y, z)) in enumerate(zip(names, positions.tolist(), strict=True))
+    ]
+    return "\n".join([*lines, *_loop("atom_site", [*_SITE_TAGS, "occupancy"], rows), ""])
+
+
+def _loop(category: str, tags: Iterable[str], rows: list[str]) -> list[str]:
+    return ["loop_", *(f" _{category}_{tag}" for tag in tags), *(f"  {row}" for row in rows)]
+
+
+@lru_cache(maxsize=64)
+def _formulas(atoms: tuple[tuple[str, int], ...]) -> tuple[str, str, int]:
+    """The reduced formula, the whole one, and the ratio of the two."""
+    composition = Composition(dict(atoms))
     with warnings.catch_warnings(action="ignore"):  # such as on a noble gas's electronegativity
-        if form == "vasp":
-            return _poscar(structure, title)
-        writer = CifWriter(structure, significant_figures=_DECIMALS)
-        if state.model.lattice.charges:
-            _list_charges(writer, structure)
-        return f"# {title}\n{writer}"
-
-
-def _poscar(structure: Structure, title: str) -> str:
-    """pymatgen ends each atom's line with its species. Where that says too little, a name does."""
-    lines = Poscar(structure, comment=title).get_str().splitlines()
-    if NAME_PROPERTY in structure.site_properties:
-        names = structure.site_properties[NAME_PROPERTY]
-        for n, name in enumerate(names, start=len(lines) - len(names)):
-            if _PLAIN_NAME.fullmatch(name):
-                lines[n] = f"{lines[n].rpartition(' ')[0]} {name}"
-    return "\n".join(lines) + "\n"
-
-
-def _list_charges(writer: CifWriter, structure: Structure) -> None:
-    """Give each charge an atom type. pymatgen merges those whose names round alike."""
-    (block,) = writer.cif_file.data.values()
-    types = {kind: name.partition(",")[0] for kind, name in names_of(structure.species).items()}
-    charges = {types[kind]: float(getattr(kind, "oxi_state", None) or 0) for kind in types}
-    loop = ["_atom_type_symbol", "_atom_type_oxidation_number"]
-    if loop not in block.loops:  # it is left out if any atom has no oxidation state
-        block.loops.append(loop)
-    block.data["_atom_type_symbol"] = list(charges)
-    block.data["_atom_type_oxidation_number"] = list(charges.values())
-    block.data["_atom_site_type_symbol"] = [types[kind] for kind in structure.species]
+        reduced, units = composition.get_reduced_formula_and_factor()
+        return reduced, composition.formula, int(units)
 
 
 def write_database(path: Path, items: Iterable[Item]) -> None:

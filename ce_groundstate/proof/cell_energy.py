@@ -27,11 +27,10 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from ..model.basis import largest_value
-from ..model.equivalence import translations
 from ..model.ewald import coulomb_form, site_charges
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Matrix
-from ..model.ordering import MOST_VARIABLES, cell_count, site_index, sites_of
+from ..model.ordering import MOST_VARIABLES, cell_count, translations
 from ..model.work import spend
 from . import cost
 from .exact import SAFE
@@ -93,7 +92,7 @@ class CellEnergy:
         self.supercell = supercell
         self.radices = np.tile(lattice.radices, cells)
         self.moved = translations(supercell, lattice.size)
-        self._back = self.moved[site_index(supercell, 1, -sites_of(supercell, 1))]
+        self._back = translations(supercell, lattice.size, -1)
 
         products = one_cell(Hamiltonian(lattice, model.terms), supercell, potentials)
         self.constant = cells * products.pop((), Fraction(0))

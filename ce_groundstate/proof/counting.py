@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -89,43 +89,56 @@ class Configurations:
 
     def _find_kinds(self) -> list[_Kind]:
         kinds: dict[tuple[bytes, bytes], _Kind] = {}
-        for unit in self._units():
-            sums = self._tallies[unit.sites, unit.fillings].sum(axis=1)
-            tallies, share, sizes = np.unique(sums, False, True, True, axis=0)
-            kind = kinds.setdefault((tallies.tobytes(), sizes.tobytes()), _Kind([], tallies, sizes))
-            kind.units.append(unit._replace(fillings=unit.fillings[share.argsort(stable=True)]))
+        known: dict[tuple[bytes, ...], tuple[_Kind, np.ndarray]] = {}
+        waiting = self._networks()
+        while waiting:
+            sites, pairs = waiting.pop()
+            looks = self._radices[sites].tobytes(), self._tallies[sites].tobytes(), pairs.tobytes()
+            if looks not in known:
+                if (fillings := self._fillings(sites, pairs)) is None:
+                    self._exact = False
+                    waiting += [(site, pairs[:0]) for site in sites[:, None]]
+                    continue
+                sums = sum(self._tallies[n, s] for n, s in zip(sites, fillings.T, strict=True))
+                tallies, share, sizes = np.unique(sums, False, True, True, axis=0)
+                new = _Kind([], tallies, sizes)
+                kind = kinds.setdefault((tallies.tobytes(), sizes.tobytes()), new)
+                known[looks] = kind, fillings[share.argsort(stable=True)]
+            kind, fillings = known[looks]
+            kind.units.append(_Unit(sites, fillings))
         return list(kinds.values())
 
-    def _units(self) -> Iterator[_Unit]:
+    def _networks(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The sites of each unit, and its pairs with the sites numbered among those."""
         from scipy.sparse import coo_array, csgraph
 
         size, (a, _, b, _) = len(self._radices), self._pairs.T
         graph = coo_array((np.ones(len(a)), (a, b)), shape=(size, size))
         count, labels = csgraph.connected_components(graph, directed=False)
+        spend(count * (5e-5 + 1e-8 * (size + len(a))))
+        networks = []
+        for label in range(count):
+            sites, pairs = np.flatnonzero(labels == label), self._pairs[labels[a] == label]
+            pairs[:, ::2] = np.searchsorted(sites, pairs[:, ::2])
+            networks.append((sites, pairs))
+        return networks
+
+    def _fillings(self, sites: np.ndarray, pairs: np.ndarray) -> np.ndarray | None:
+        """Those of a unit with none of its pairs and not too many atoms, unless they are many."""
         possible = np.arange(self._tallies.shape[1]) < self._radices[:, None]
         least = self._tallies.min(axis=1, where=possible[:, :, None], initial=2**62)
-        spare = -least.sum(axis=0)
-        last = np.maximum(a, b)
-        for label in range(count):
-            sites = np.flatnonzero(labels == label)
-            fillings = np.zeros((1, 0), dtype=np.int8)
-            for n, site in enumerate(sites, start=1):
-                spend(1e-4 + 1e-8 * fillings.size * len(spare))
-                species = np.arange(self._radices[site], dtype=np.int8)
-                fillings = np.column_stack(
-                    [fillings.repeat(len(species), axis=0), np.tile(species, len(fillings))]
-                )
-                pairs = self._pairs[last == site]
-                pairs[:, ::2] = np.searchsorted(sites, pairs[:, ::2])
-                used = (self._tallies[sites[:n], fillings] - least[sites[:n]]).sum(axis=1)
-                fillings = fillings[(used <= spare).all(axis=1) & ~holds_pair(fillings, pairs)]
-                if len(fillings) * size > _MOST_FILLINGS * len(sites):
-                    self._exact = False
-                    for m in sites[:, None]:
-                        yield _Unit(m, np.arange(self._radices[m[0]])[:, None])
-                    break
-            else:
-                yield _Unit(sites, fillings)
+        fillings, sums = np.zeros((1, 0), dtype=np.int8), least.sum(axis=0)[None]
+        for n, site in enumerate(sites):
+            spend(1e-4 + 1e-8 * (fillings.size + sums.size + self._tallies.size))
+            earlier, species = np.indices((len(fillings), self._radices[site])).reshape(2, -1)
+            fillings = np.column_stack([fillings[earlier], species.astype(np.int8)])
+            sums = sums[earlier] + self._tallies[site, species] - least[site]
+            completed = pairs[pairs[:, ::2].max(axis=1, initial=0) == n]
+            kept = (sums <= 0).all(axis=1) & ~holds_pair(fillings, completed)
+            fillings, sums = fillings[kept], sums[kept]
+            if len(fillings) * len(self._radices) > _MOST_FILLINGS * len(sites):
+                return None
+        return fillings
 
     def _choose(self) -> list[dict[_Stage, list[tuple[_Stage, int, int]]]]:
         """For each share, the ways to each stage: (stage before, units, configurations)."""

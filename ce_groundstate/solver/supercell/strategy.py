@@ -51,7 +51,7 @@ _FEW_PER_ENTRY = 20  # orderings in all, for each on the list
 # The infinite lattice's bound often suffices, above all for a fit with many-body terms.
 _LATTICE_TURNS = 6  # a try is as long as so many turns, since it is slow to start
 _EARLY_SHARE = 0.15  # of the time limit, for a try before the first turn of a large cell
-_LATTICE_SHARE = 0.5  # of the remaining time, if that is less
+_LATTICE_SHARE = 0.5  # of the remaining time, if that is less, or if the cell repeats a small one
 
 # A cell within both limits takes milliseconds, and is not worth a thread.
 _TINY_BITS = 20
@@ -141,7 +141,8 @@ class SupercellStrategy:
         if by_maxsat or (suits_scan and self._scan.seconds < _QUICK_SECONDS):
             self._prove_by_scan()
         if best.is_large:  # its own turns are slow, and a small period may fit it
-            self._try_lattice(_EARLY_SHARE * budget.remaining)
+            periodic = len(best.lowest.primitive().occupation) < _MANY_SITES
+            self._try_lattice((_LATTICE_SHARE if periodic else _EARLY_SHARE) * budget.remaining)
         seconds = _FIRST_TURN
         idle = 0
         while not self._is_proven() and idle < _IDLE_TURNS:
@@ -263,7 +264,7 @@ class SupercellStrategy:
         """Search the infinite lattice, and say whether it had more to try when its time was up."""
         budget = self._session.budget.part(seconds)
         budget.check()
-        scheduler = self._search_lattice(budget, [self.best.lowest])
+        scheduler = self._search_lattice(budget, [self.best.lowest.primitive()])
         self._lattice_bounds = scheduler.certified.bounds
         self.best.offer_orderings(scheduler.frontier.orderings)
         return budget.remaining < seconds / 2
