@@ -115,8 +115,20 @@ class BranchAndBound:
 
     def room_below(self, minimum: float) -> int:
         """What the squares and tables must reach for an ordering to be at or above a minimum."""
-        above = Fraction(minimum) * len(self._order) - self._floor
-        return math.ceil((above + self._symmetry[1]) / self.energy.unit) if above > 0 else 0
+        # In plain integers, since a long list has many minima and fractions are slow.
+        (n, d), (a, b) = minimum.as_integer_ratio(), self.root.as_integer_ratio()
+        if n * b <= a * d:
+            return 0
+        slope, offset, divisor = self._rooms
+        return -(-(slope * n + offset * d) // (divisor * d))
+
+    @cached_property
+    def _rooms(self) -> tuple[int, int, int]:
+        """(a, b, c) such that a minimum m has the room (a m + b) / c."""
+        slope = len(self._order) / self.energy.unit
+        offset = (self._symmetry[1] - self._floor) / self.energy.unit
+        divisor = slope.denominator * offset.denominator
+        return int(slope * divisor), int(offset * divisor), divisor
 
     def leaves(self, room: int, mapper: Mapper) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """An image of each allowed occupation whose squares and tables sum to less than `room`.

@@ -125,7 +125,7 @@ def warm_up_supercell() -> None:
     best.anneal(1, UNLIMITED)
     branching = Branching(best)
     branching.relax(UNLIMITED)
-    branching.branch(UNLIMITED, gradually=False)
+    branching.finish(UNLIMITED)
 
 
 @cache

@@ -7,10 +7,10 @@ either agrees or hands back the orderings that were missing.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -38,9 +38,12 @@ _WIDER_MARGIN = 2
 _PATIENCE = 6  # rounds of the relaxation that may together gain less than the next share
 _USEFUL_GAIN = 0.01  # of the gap
 
-# A tree grows exponentially with the share of the gap that it closes. So each share gets a part of
-# the time, and if a small one fails, the rest is not wasted on the whole.
-_STEPS = ((0.25, 1 / 16), (0.5, 1 / 4), (1.0, 1.0))
+# A tree grows exponentially with the level that it proves, so the level rises in rungs.
+_FIRST_RUNG = 0.25  # of the lowest ordering's gap,
+_FIRST_RUNG_OF_LIST = 1 / 64  # or of the last one's if that is more
+_GROWTH = 4  # of the time from one rung to the next, at which their spacing aims
+_NO_TIME = 0.005  # seconds; a shorter search says nothing of the growth
+_USEFUL_SHARE = 0.25  # of the gap
 
 
 class CellScan:
@@ -138,6 +141,54 @@ class _Hints:
     root: float
 
 
+@dataclass
+class _Ladder:
+    """How far the trees of one kind of hints have come.
+
+    Attributes
+    ----------
+    level, step
+        The last that was proven, and the way from there to the next.
+    seconds, credit
+        What that search took, and the time that has been granted and not yet used.
+    """
+
+    level: float
+    step: float
+    seconds: float = _NO_TIME
+    credit: float = 0.0
+
+    def climbed(self, level: float, seconds: float) -> None:
+        """Record a proven level, and choose the next step."""
+        growth = math.log(max(seconds / self.seconds, 1.0), _GROWTH)
+        self.step *= 1 / min(max(growth, 0.5), 2.0)
+        self.level, self.seconds = level, max(seconds, _NO_TIME)
+
+
+class _Clock:
+    """A time limit for the nodes of a tree, and for nothing else.
+
+    Setting up may take longer than a small tree does. If that counted, whether a tree is ever
+    searched would depend on the speed of the machine.
+    """
+
+    def __init__(self, budget: Budget, seconds: float) -> None:
+        self.budget = budget
+        self.used = 0.0
+        self._seconds = seconds
+
+    def map(self, kernel: Callable[[Any], Any], calls: Sequence[Any]) -> Iterator[Any]:
+        """`Budget.map`."""
+        answers = self.budget.map(kernel, calls)
+        for _ in calls:
+            if self.used > self._seconds:
+                raise OutOfTime
+            start = time.monotonic()
+            answer = next(answers)
+            self.used += time.monotonic() - start
+            yield answer
+
+
 class Branching:
     """The relaxation of a supercell, and the certificates that it has led to.
 
@@ -145,8 +196,8 @@ class Branching:
     ----------
     bound
         The best so far.
-    hopeless
-        Whether the last try closed not even a small part of the gap.
+    reached
+        The level, in eV per active site, below which that leaves no ordering off the list.
     """
 
     def __init__(self, best: BestOrderings) -> None:
@@ -156,8 +207,21 @@ class Branching:
         # Cuts raise the root, but count only once all their sites are fixed, and slow every node.
         self._hints: dict[bool, _Hints] = {}
         self.bound: Checked | None = None
-        self._reached = -np.inf
-        self.hopeless = False
+        self.reached = -np.inf
+        self._ladders: dict[bool, _Ladder] = {}
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether branching has closed not even a small part of the gap."""
+        return not any(
+            ladder.level - hints.root >= _USEFUL_SHARE * (self._last - hints.root)
+            for cuts, hints in self._hints.items()
+            if (ladder := self._ladders.get(cuts))
+        )
+
+    @property
+    def _last(self) -> float:
+        return self._best.found[-1][0] / self._best.size
 
     @property
     def stalled(self) -> bool:
@@ -188,69 +252,69 @@ class Branching:
     def certify_root(self, budget: Budget) -> None:
         """Have the checker confirm the relaxation's bound, if that is the best so far."""
         hints = max(self._hints.values(), key=lambda hints: hints.root, default=None)
-        if hints and hints.root > self._reached + self._best.question.tolerance:
-            self._certify(hints, 0.0, budget, math.inf)
+        if hints and hints.root > self.reached + self._best.question.tolerance:
+            self._certify(hints, hints.root, _Clock(budget, math.inf))
 
-    def branch(self, budget: Budget, gradually: bool, seconds: float = math.inf) -> bool:
-        """Try to close the list's gap, or else a part of it. Say if the whole tree was searched."""
-        self.hopeless = True
-        best = self._best
-        seconds = min(seconds, budget.remaining) / max(len(self._hints), 1)
-        for hints in self._hints.values():
-            # In a large cell, setting up the tree takes long, and only a tiny gap can be closed.
-            gap = best.found[-1][0] / best.size - hints.root
-            if best.is_large and gap > best.question.tolerance:
-                continue
+    def finish(self, budget: Budget, seconds: float = math.inf) -> bool:
+        """Try to close the list's gap at once. Say if that was done."""
+        for hints in self._worth_a_tree().values():
             with suppress(OutOfTime):
-                for share, part in _STEPS if gradually else _STEPS[-1:]:
-                    if share == 1 or self._level(hints, share) > self._reached:
-                        self._certify(hints, share, budget, part * seconds)
-                        self.hopeless = False
-                return True
+                return self._certify(hints, math.inf, _Clock(budget, seconds))
         return False
 
-    def _level(self, hints: _Hints, share: float) -> float:
-        """So much of the way from the root to the last of the list."""
-        return hints.root + share * (self._best.found[-1][0] / self._best.size - hints.root)
+    def climb(self, budget: Budget, seconds: float) -> bool:
+        """Raise the proven level for about so long. Say if it has reached the end of the list."""
+        best, worthy = self._best, self._worth_a_tree()
+        for cuts, hints in worthy.items():
+            lowest, last = best.found[0][0] / best.size - hints.root, self._last - hints.root
+            step = max(_FIRST_RUNG * lowest, _FIRST_RUNG_OF_LIST * last, best.question.tolerance)
+            ladder = self._ladders.setdefault(cuts, _Ladder(hints.root, step))
+            ladder.credit += seconds / len(worthy)
+            while ladder.credit > _GROWTH / 2 * ladder.seconds and budget.remaining:
+                level = max(ladder.level, hints.root) + ladder.step
+                if level + ladder.step / 3 > self._last and len(best.found) == best.count:
+                    level = math.inf  # what would be left is not worth a rung
+                clock = _Clock(budget, ladder.credit + 2 * _GROWTH * ladder.seconds)
+                try:
+                    if self._certify(hints, level, clock):
+                        return True
+                    ladder.climbed(level, clock.used)
+                except OutOfTime:
+                    ladder.step = min(ladder.step, abs(self._last - ladder.level)) / 2
+                ladder.credit -= max(clock.used, _NO_TIME)
+        return False
 
-    def _certify(self, hints: _Hints, share: float, budget: Budget, seconds: float) -> None:
-        """Prove that `_level`, if the tree can be searched in so many seconds."""
+    def _worth_a_tree(self) -> dict[bool, _Hints]:
+        """In a large cell, setting up a tree takes long, and only a tiny gap can be closed."""
+        widest = self._best.question.tolerance if self._best.is_large else math.inf
+        return {cuts: h for cuts, h in self._hints.items() if self._last - h.root <= widest}
+
+    def _certify(self, hints: _Hints, level: float, clock: _Clock) -> bool:
+        """Prove that the list lacks nothing below a level. Say if that is all there is to prove."""
         best = self._best
         size = best.size
         margin = CLAIM_MARGIN * best.question.tolerance
         ceiling = hints.root + float(_MOST_ROOM * best.energy.unit) / size
-        exhausted = False
-        # The clock starts with the first node. Setting up may take longer than a small tree does,
-        # and if that counted, a small share would fail each time, and the whole never be tried.
-        clock = cache(partial(budget.part, seconds, budget.workers))
-
-        def mapper(kernel: Callable[[Any], Any], calls: Sequence[Any]) -> Iterator[Any]:
-            return clock().map(kernel, calls)
-
         while True:
-            budget.check()
+            clock.budget.check()
             # Within rounding, the list need not ascend.
             backwards = np.minimum.accumulate([energy for energy, _ in reversed(best.found)])
             energies = (backwards[::-1] / size - margin).tolist()
-            level = self._level(hints, share) - margin if share < 1 else energies[-1]
-            minima = [energy for energy in energies[:-1] if energy < level]
-            # A short list must first be shown to hold every ordering there is.
-            filling = share == 1 and len(energies) < best.count and not exhausted
-            minima = [*energies, ceiling] if filling else [*minima, min(level, ceiling)]
+            # A short list must be shown to hold every ordering there is.
+            end = min(energies[-1] if len(energies) == best.count else math.inf, ceiling)
+            top = min(level - margin, end)
+            minima = [*(energy for energy in energies[: best.count - 1] if energy < top), top]
             listed = np.array([row for _, row in best.found[: len(minima) - 1]], dtype=np.int8)
             tree = Tree(hints.order, hints.multipliers, listed.reshape(-1, size), tuple(minima))
             certificate = Certificate(best.potentials, 0.0, supercell=best.supercell, tree=tree)
             try:
-                bound = as_proven(check(best.model, certificate, best.question, mapper))
+                bound = as_proven(check(best.model, certificate, best.question, clock.map))
             except LowerOrderings as lower:
-                joined = best.offer(lower.occupations)
-                clock().check()
-                if joined:
-                    continue
-                if not filling:  # its own orderings refute it, by the checker's rounding
+                if not best.offer(
+                    lower.occupations
+                ):  # its own refute it, by the checker's rounding
                     margin *= _WIDER_MARGIN
-                exhausted = True
                 continue
-            if share == 1 or minima[-1] > self._reached:
-                self.bound, self._reached = bound, minima[-1]
-            return
+            if top == end or top > self.reached:
+                self.bound, self.reached = bound, top
+            return top == end

@@ -40,10 +40,11 @@ _MANY_BODY_PATIENCE = 15  # or this, if there are terms that branch and bound ca
 _TABU_ROUNDS = 8  # at most, in each turn
 
 _FIRST_TURN = 0.02  # seconds for each of the three methods, which proves most small cells
-_LONG_TURN = 0.3  # from here on, turns grow more slowly and settle for a part of the gap
+_LONG_TURN = 0.3  # from here on, turns grow more slowly
 _FIRST_SWEEPS = 200
 _MANY_BODY_RUN = 0.03  # seconds for each site: about the shortest run with many-body terms
 _TABU_SHARE = 0.1  # of a turn, beside annealing
+_TAIL_SHARE = 0.25  # of a turn for annealing, once only the later orderings of a list are in doubt
 _LAST_TURN_SHARE = 0.3  # of the remaining time, which a turn never exceeds while there is much
 _IDLE_TURNS = 4  # in a row with no lower ordering and no hope of a proof, to end the search
 _FEW_PER_ENTRY = 20  # orderings in all, for each on the list
@@ -105,6 +106,10 @@ class SupercellStrategy:
         return max(self.best.found[0][0] / self.best.size - lower, 0.0)
 
     @property
+    def _knows_lowest(self) -> bool:
+        return self.gap <= self.best.question.tolerance
+
+    @property
     def is_solved(self) -> bool:
         """Whether every ordering has been accounted for, so that only rounding can leave a gap."""
         return bool(self._exact)
@@ -164,16 +169,19 @@ class SupercellStrategy:
     def _take_turn(self, seconds: float) -> None:
         """Annealing, the relaxation, and branch and bound, for about so long each."""
         budget = self._session.budget
-        self._step("searching the supercell", partial(self._explore, seconds))
+        share = _TAIL_SHARE if self._knows_lowest else 1
+        self._step("searching the supercell", partial(self._explore, share * seconds))
         try:
             if seconds == _FIRST_TURN:
                 self._branching = self._step("folding the supercell", partial(Branching, self.best))
             if branching := self._branching:
                 self._step("bounding the supercell", partial(branching.relax, budget.part(seconds)))
                 if self._is_few():  # then branching is plain enumeration, which needs no turns
-                    work = partial(branching.branch, budget, False)
+                    work = partial(branching.finish, budget)
+                elif seconds == _FIRST_TURN:
+                    work = partial(branching.finish, budget, seconds)
                 else:
-                    work = partial(branching.branch, budget, seconds >= _LONG_TURN, seconds)
+                    work = partial(branching.climb, budget, seconds)
                 if self._step("branching", work):
                     assert branching.bound is not None
                     self._exact = [branching.bound]
@@ -202,6 +210,8 @@ class SupercellStrategy:
         patience = _MANY_BODY_PATIENCE if self._many_body else _SCAN_PATIENCE
         if scan_seconds < min(patience * (time.monotonic() - self._started_at), budget.remaining):
             self._prove_by_scan()
+        elif self._knows_lowest:  # which is all that the lattice's bound can show
+            self._lattice_goes_on = False
         elif seconds >= _LONG_TURN and self._lattice_goes_on:
             allowed = min(_LATTICE_TURNS * seconds, _LATTICE_SHARE * budget.remaining)
             self._lattice_goes_on = self._try_lattice(allowed) and self._lattice_leads()
@@ -278,4 +288,4 @@ def list_lowest(best: BestOrderings, budget: Budget) -> None:
         best.look_beside(budget)
         branching = Branching(best)
         branching.relax(budget)
-        branching.branch(budget, gradually=False)
+        branching.finish(budget)
