@@ -43,6 +43,7 @@ _FIRST_RUNG = 0.25  # of the lowest ordering's gap,
 _FIRST_RUNG_OF_LIST = 1 / 64  # or of the last one's if that is more
 _GROWTH = 4  # of the time from one rung to the next, at which their spacing aims
 _NO_TIME = 0.005  # seconds; a shorter search says nothing of the growth
+_LEADER_SHARE = 0.7  # of the time, for the kind of hints that has come further
 _USEFUL_SHARE = 0.25  # of the gap
 
 
@@ -268,10 +269,15 @@ class Branching:
         for cuts, hints in worthy.items():
             lowest, last = best.found[0][0] / best.size - hints.root, self._last - hints.root
             step = max(_FIRST_RUNG * lowest, _FIRST_RUNG_OF_LIST * last, best.question.tolerance)
-            ladder = self._ladders.setdefault(cuts, _Ladder(hints.root, step))
-            ladder.credit += seconds / len(worthy)
+            self._ladders.setdefault(cuts, _Ladder(-math.inf, step))
+        by_level = sorted(worthy, key=lambda cuts: -self._ladders[cuts].level)
+        shares = (_LEADER_SHARE, 1 - _LEADER_SHARE) if by_level[1:] else (1.0,)
+        for cuts, share in zip(by_level, shares, strict=False):
+            hints, ladder = worthy[cuts], self._ladders[cuts]
+            ladder.credit += share * seconds
             while ladder.credit > _GROWTH / 2 * ladder.seconds and budget.remaining:
-                level = max(ladder.level, hints.root) + ladder.step
+                start = max(ladder.level, hints.root)
+                level = start + ladder.step
                 if level + ladder.step / 3 > self._last and len(best.found) == best.count:
                     level = math.inf  # what would be left is not worth a rung
                 clock = _Clock(budget, ladder.credit + 2 * _GROWTH * ladder.seconds)
@@ -280,7 +286,8 @@ class Branching:
                         return True
                     ladder.climbed(level, clock.used)
                 except OutOfTime:
-                    ladder.step = min(ladder.step, abs(self._last - ladder.level)) / 2
+                    left = max(self._last - start, best.question.tolerance)
+                    ladder.step = min(ladder.step, left) / 2
                 ladder.credit -= max(clock.used, _NO_TIME)
         return False
 
@@ -310,9 +317,7 @@ class Branching:
             try:
                 bound = as_proven(check(best.model, certificate, best.question, clock.map))
             except LowerOrderings as lower:
-                if not best.offer(
-                    lower.occupations
-                ):  # its own refute it, by the checker's rounding
+                if not best.offer(lower.occupations):  # the checker's rounding is the cause
                     margin *= _WIDER_MARGIN
                 continue
             if top == end or top > self.reached:
