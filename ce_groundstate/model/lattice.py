@@ -177,7 +177,7 @@ class Lattice:
 
 def as_matrix(rows: object) -> Matrix:
     """An integer array as nested tuples."""
-    return tuple(tuple(int(x) for x in row) for row in np.asarray(rows))
+    return tuple(tuple(map(int, row)) for row in np.asarray(rows).tolist())
 
 
 def _vector(values: Vector) -> Vector:

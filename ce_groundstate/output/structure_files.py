@@ -11,12 +11,11 @@ from collections.abc import Iterable
 from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymatgen.core import Composition, DummySpecies
 from pymatgen.core import Lattice as Cell
-from pymatgen.entries.computed_entries import ComputedStructureEntry
 
 from ..adapters.structures.atat import format_str_out
 from ..crystal.species import LABEL_ARRAYS, names_of, stand_in_elements, symbol_of
@@ -28,6 +27,9 @@ from ..results.state import State
 from .kinds import listing
 from .listing import Item, has_atoms
 from .wording import fixed, status
+
+if TYPE_CHECKING:
+    from pymatgen.entries.computed_entries import ComputedStructureEntry
 
 _Species = dict[str, Any]
 """The pymatgen species of each name."""
@@ -168,6 +170,8 @@ def _legend(state: State, names: Iterable[str]) -> str:
 
 def to_entries(result: Certified) -> list[ComputedStructureEntry]:
     """An entry for each distinct ordering that has atoms. See `Certified.entries`."""
+    from pymatgen.entries.computed_entries import ComputedStructureEntry  # which takes seconds
+
     require_geometry(result.model)
     entries = {}
     for item in listing(result, ()):

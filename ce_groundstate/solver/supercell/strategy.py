@@ -47,7 +47,10 @@ _TABU_SHARE = 0.1  # of a turn, beside annealing
 _TAIL_SHARE = 0.25  # of a turn for annealing, once only the later orderings of a list are in doubt
 _LAST_TURN_SHARE = 0.3  # of the remaining time, which a turn never exceeds while there is much
 _IDLE_TURNS = 4  # in a row with no lower ordering and no hope of a proof, to end the search
-_FEW_PER_ENTRY = 20  # orderings in all, for each on the list
+
+# A cell with about so many distinct orderings is enumerated at once.
+_FEW = 2000
+_FEW_PER_ENTRY = 2  # more, for each on the list
 
 # The infinite lattice's bound often suffices, above all for a fit with many-body terms.
 _LATTICE_TURNS = 6  # a try is as long as so many turns, since it is slow to start
@@ -201,7 +204,7 @@ class SupercellStrategy:
             return False
         total = Configurations(best.model.lattice, best.question).total
         images = cell_classes(best.model, best.supercell).size
-        return total is not None and total <= _FEW_PER_ENTRY * best.count * images
+        return total is not None and total <= (_FEW + _FEW_PER_ENTRY * best.count) * images
 
     def _try_others(self, seconds: float) -> bool:
         """The scan or the infinite lattice, if one is due. Say whether either may yet help."""
