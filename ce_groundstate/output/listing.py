@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..crystal.species import elements
+from ..crystal.species import elements, mixture
 from ..crystal.structures import atom_counts
 from ..crystal.units import Unit, amounts_of
 from ..exceptions import InputError
@@ -108,6 +108,8 @@ def has_atoms(state: State) -> bool:
 
 
 def _possible(state: State, formats: Sequence[str]) -> list[str]:
+    if formats and any(mixture(name) for name, _ in state.model.lattice.spectators):
+        return ["cif"]  # no other format holds partial occupancies
     if has_atoms(state) or not formats:
         return [form for form in formats if form != DATABASE]
     # ATAT lists vacancies, so it alone can hold an empty cell.

@@ -18,7 +18,7 @@ from pymatgen.core import Composition, DummySpecies
 from pymatgen.core import Lattice as Cell
 
 from ..adapters.structures.atat import format_str_out
-from ..crystal.species import LABEL_ARRAYS, names_of, stand_in_elements, symbol_of
+from ..crystal.species import LABEL_ARRAYS, mixture, names_of, stand_in_elements, symbol_of
 from ..crystal.structures import needs_names, placed_atoms, require_geometry, species_by_name
 from ..model.lattice import Lattice
 from ..results.encoding import finite
@@ -81,11 +81,15 @@ def _poscar(
 def _cif(
     periods: np.ndarray, names: list[str], positions: np.ndarray, species: _Species, host: Lattice
 ) -> str:
-    """In P1, with an atom type for each charge."""
-    symbols = {name: kind.symbol for name, kind in species.items()}
-    written = names_of(species.values())
-    types = {name: written[kind].partition(",")[0] for name, kind in species.items()}
-    reduced, whole, units = _formulas(tuple(Counter(map(symbols.get, names)).items()))
+    """In P1, with an atom type for each charge. A site left disordered has a row for each."""
+    held = {name: dict(mixture(name) or {kind: 1}) for name, kind in species.items()}
+    written = names_of(kind for shares in held.values() for kind in shares)
+    types = {kind: name.partition(",")[0] for kind, name in written.items()}
+    atoms: Counter[str] = Counter()
+    for name, count in Counter(names).items():
+        for kind, share in held[name].items():
+            atoms[kind.symbol] += count * share
+    reduced, whole, units = _formulas(tuple(atoms.items()))
     cell = Cell(periods)
     lines = [f"data_{reduced}", "_symmetry_space_group_name_H-M   'P 1'"]
     for tag, value in zip(_CELL_TAGS, cell.parameters, strict=True):
@@ -98,14 +102,15 @@ def _cif(
         f"_cell_formula_units_Z   {units}",
         *_loop("symmetry_equiv_pos", ["site_id", "as_xyz"], ["1  'x, y, z'"]),
     ]
-    charges = {types[name]: getattr(kind, "oxi_state", None) for name, kind in species.items()}
+    charges = {name: getattr(kind, "oxi_state", None) for kind, name in types.items()}
     if host.charges or any(charges.values()):
         rows = [f"{kind}  {float(charge or 0)}" for kind, charge in charges.items()]
         lines += _loop("atom_type", ["symbol", "oxidation_number"], rows)
-    rows = [  # with many decimals, since an Ewald energy follows the coordinates
-        f"{types[name]}  {symbols[name]}{n}  1  {x:.12f}  {y:.12f}  {z:.12f}  1"
-        for n, (name, (x, y, z)) in enumerate(zip(names, positions.tolist(), strict=True))
-    ]
+    starts = {n: [(f"{types[k]}  {k.symbol}", x) for k, x in held[n].items()] for n in held}
+    rows = []
+    for name, (x, y, z) in zip(names, positions.tolist(), strict=True):
+        for start, share in starts[name]:  # an Ewald energy follows the coordinates' decimals
+            rows.append(f"{start}{len(rows)}  1  {x:.12f}  {y:.12f}  {z:.12f}  {share:.12g}")
     return "\n".join([*lines, *_loop("atom_site", [*_SITE_TAGS, "occupancy"], rows), ""])
 
 
@@ -114,7 +119,7 @@ def _loop(category: str, tags: Iterable[str], rows: list[str]) -> list[str]:
 
 
 @lru_cache(maxsize=64)
-def _formulas(atoms: tuple[tuple[str, int], ...]) -> tuple[str, str, int]:
+def _formulas(atoms: tuple[tuple[str, float], ...]) -> tuple[str, str, int]:
     """The reduced formula, the whole one, and the ratio of the two."""
     composition = Composition(dict(atoms))
     with warnings.catch_warnings(action="ignore"):  # such as on a noble gas's electronegativity
@@ -162,7 +167,7 @@ def _title(item: Item) -> str:
 
 def _legend(state: State, names: Iterable[str]) -> str:
     """What a CIF or a POSCAR cannot say itself: abstract species, and Fe_up beside Fe_down."""
-    stand_ins = stand_in_elements(state.model.lattice)
+    stand_ins = {n: s for n, s in stand_in_elements(state.model.lattice).items() if not mixture(n)}
     legend = "".join(f"; {symbol} stands for {name!a}" for name, symbol in stand_ins.items())
     runs = ", ".join(f"{len(list(run))} {name!a}" for name, run in groupby(names))
     return legend + (f"; atoms in order: {runs}" if runs else "")

@@ -72,10 +72,10 @@ class Configurations:
     def draw(self, tries: int, generator: np.random.Generator) -> np.ndarray:
         """Independent rows, with the same chance for each configuration.
 
-        They are fewer than the `tries` only where there is no `total`.
+        They are fewer than the `tries` only if the `total` is 0 or None.
         """
         rows = np.zeros((tries, len(self._radices)), dtype=np.int8)
-        if not self._steps:
+        if not (self._steps and self._steps[-1]):
             return rows[:0]
         numbers = iter(self._draw_numbers(tries, generator))
         for units, _, sizes in self._kinds:
@@ -136,7 +136,7 @@ class Configurations:
             completed = pairs[pairs[:, ::2].max(axis=1, initial=0) == n]
             kept = (sums <= 0).all(axis=1) & ~holds_pair(fillings, completed)
             fillings, sums = fillings[kept], sums[kept]
-            if len(fillings) * len(self._radices) > _MOST_FILLINGS * len(sites):
+            if n and len(fillings) * len(self._radices) > _MOST_FILLINGS * len(sites):
                 return None
         return fillings
 

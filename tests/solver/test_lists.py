@@ -64,7 +64,7 @@ def rutile():
 
 
 def test_the_180_orderings_of_iron_antimonate(rutile):
-    """R. Grau-Crespo, N. H. de Leeuw and C. R. A. Catlow, Chem. Mater. 16, 1954 (2004)."""
+    """The `supercell` program finds as many."""
     assert (len(rutile.orderings), rutile.configurations) == (180, 12870)
     assert sum(state.degeneracy for state in rutile.orderings) == 12870
     assert rutile.proven and cg.verify(rutile)
@@ -135,7 +135,7 @@ def test_three_species_agree_with_burnside_s_lemma():
 )
 def test_classes_and_degeneracies_agree_with_brute_force(name, supercell):
     model = shell_model(name, [1, 0.3])
-    rows = np.array(list(product((0, 1), repeat=np.diag(supercell).prod())))[::1]
+    rows = np.array(list(product((0, 1), repeat=np.diag(supercell).prod())))
     rows = rows[rows.sum(axis=1) == 4]
     crystals = [canonical(model, Ordering(supercell, row)) for row in rows]
     names, degeneracies = CellClasses(model, supercell).of(rows)
@@ -208,7 +208,7 @@ def test_counts_and_draws_agree_with_brute_force(constraints, barred, monkeypatc
     for configurations in counted, by_rejection:
         draws = Counter(map(tuple, configurations.draw(40_000, np.random.default_rng(0)).tolist()))
         assert set(draws) == set(allowed)
-        assert chisquare(list(draws.values())).pvalue > 1e-3
+        assert not allowed or chisquare(list(draws.values())).pvalue > 1e-3
 
 
 def test_a_large_cell_is_counted_exactly():
@@ -237,7 +237,8 @@ def test_weighted_means_have_no_bias_where_plain_ones_do():
     true = sum(state.degeneracy * state.energy for state in result.orderings) / 70
     means = []
     for seed in range(600):
-        _, energies, weights = zip(*draw_samples(result.model, result.question, (), 4, seed)[0])
+        drawn, _ = draw_samples(result.model, result.question, (), 4, seed)
+        _, energies, weights = zip(*drawn, strict=True)
         means.append((np.dot(weights, energies), np.mean(energies)))
     weighted, plain = np.abs(np.mean(means, axis=0) - true) / np.std(means, axis=0) * 600**0.5
     assert weighted < 3 < plain

@@ -58,8 +58,7 @@ def draw_samples(
             if covered == configurations.total:
                 return
 
-    if configurations.total != 0:
-        fill()
+    fill()
     if not found:
         raise InputError(
             "No random ordering was found that keeps the split sites apart and has these "
