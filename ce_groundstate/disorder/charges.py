@@ -19,7 +19,7 @@ from ..exceptions import InputError
 from ..model.lattice import exact_charge
 from ..model.request import Number, as_fraction
 from .occupants import Filling, filled, fillings_of, unknown_name
-from .valence import SALT_FORMERS, Ion, ions_on, is_metal, oxidised
+from .valence import ORGANIC_CARBON, SALT_FORMERS, Ion, ions_on, is_metal, oxidised
 
 Shares = Mapping[int, Sequence[Fraction]]
 """New occupancies, in the order of the given ones, by one site of each group that has them."""
@@ -27,7 +27,7 @@ Shares = Mapping[int, Sequence[Fraction]]
 Assignment = dict[Ion, Fraction]
 
 _LAST_DECIMAL = 0.005  # how far an occupancy with two decimals may be from what was meant
-_NEARLY_NEUTRAL = 0.05  # net charge, as a share of all charge, that poor occupancies can explain
+_NEARLY_NEUTRAL = 0.03  # net charge, as a share of all charge, that poor occupancies can explain
 _MOST_DECIMALS = 6  # of a charge that may have been rounded
 _SIMPLE_DENOMINATOR = 12  # of a mean charge that such decimals stand for
 
@@ -146,21 +146,28 @@ class Charges:
             for (group, ions), size in self._sites.items()
         )
         self.are_usual = abs(self.net(self.usual, {})) <= doubt + EXACT
-        self._none = bool(unknown) and self._needs_none(bool(neutral) or self.are_usual)
+        is_organic = ORGANIC_CARBON in amounts
+        has_guess = (bool(neutral) or self.are_usual) and not is_organic
+        self._none = bool(unknown) and self._needs_none(has_guess)
+        if is_organic and not self._none:
+            raise InputError(
+                "The charge of carbon that is bound to H or N is not guessed. Give it in charges=, "
+                "as in C=-2 for methylammonium or C=2 for cyanide."
+            )
         if self._none:
             self.usual, self.are_usual = dict.fromkeys(amounts, Fraction(0)), True
 
-    def _needs_none(self, is_neutral: bool) -> bool:
+    def _needs_none(self, has_guess: bool) -> bool:
         """Whether this is an alloy, or has no guess but mixes only atoms that would be alike."""
         if not all(ion.is_guess or not ion.lowest for ion in self._written):
             return False
         mixed = {(f, ions) for f, ions in zip(self._fillings, self.ions, strict=True) if f.is_mixed}
         if not SALT_FORMERS & {ion.symbol for ion in self._written}:
-            return not is_neutral or any(
+            return not self.are_usual or any(
                 any(is_metal(ion.symbol) for ion in ions) and any(ion.lowest < 0 for ion in ions)
                 for _, ions in mixed
             )
-        return not is_neutral and all(
+        return not has_guess and all(
             not filling.may_be_vacant and len({self.usual[ion] for ion in ions}) == 1
             for filling, ions in mixed
         )

@@ -129,6 +129,8 @@ class Rounding:
             self._fixed_charge = charges.net(charges.usual, empty) / self._own
         rows_of_charge = zip(self._charges, self._shares, self._sizes, strict=True)
         self._net_charge = self._fixed_charge + sum(map(math.prod, rows_of_charge))
+        doubt = 2 * _TWO_DECIMALS * self._sizes @ np.abs(np.array(self._charges, dtype=float))
+        self._is_balanced = abs(self._net_charge) <= doubt
         # An atom that may take several oxidation states leaves neutrality to the search.
         self._has_choice = any(len(names) > 1 for names in self._species)
         self._neutral = neutral and not self._exact and not self._has_choice
@@ -166,7 +168,8 @@ class Rounding:
             return self._solved(cells, neutral=True, tight=True) or plain
         if not (charges and charges.guess(charges.usual)):
             return self._solved(cells, neutral=True)
-        if plain.change < EXACT and not self._uncertainties.any():
+        in_doubt = plain.change >= EXACT and charges.is_nearly_neutral({})
+        if not (in_doubt or charges.are_usual or self._uncertainties.any()):
             return None
         counts = self._solved(cells, neutral=True)
         return counts if counts and (self._is_mixed(counts) or not self._is_mixed(plain)) else None
@@ -190,8 +193,7 @@ class Rounding:
             spread = self._uncertainties * sites
             reach = np.maximum(np.maximum(_LARGEST_CHANGE * sites, _UNCERTAINTIES * spread), 1)
             # Occupancies that are neutral to their decimals are right, and the cell is just small.
-            doubt = 2 * _TWO_DECIMALS * self._sizes @ np.abs(np.array(self._charges, dtype=float))
-            if neutral and abs(self._net_charge) <= doubt:
+            if neutral and self._is_balanced:
                 reach += _ATOMS_TO_BALANCE
             seconds = max(self._deadline - time.monotonic(), _LEAST_SECONDS)
             weights = 1 / (1 + (2 * spread) ** 2)  # rounding alone spreads a count by half an atom
@@ -262,21 +264,26 @@ class Rounding:
             is_late = found and time.monotonic() > self._deadline
             if is_late or _grade(*self._least_change(cells)) > best:
                 break
-            if (counts := self.nearest(cells)) and self.atom_count(counts) <= max_atoms:
+            counts = self.nearest(cells)
+            if counts and self.atom_count(counts) <= max_atoms and self._holds(counts):
                 found.append(counts)
                 if sum(_grade(c.change, c.misfit) <= best for c in found) > _MOST_SIZES:
                     break
         if not found:
-            first = next(self._multiples(1, self._deadline), None)
+            first = next(filter(self._holds, self._multiples(1, self._deadline)), None)
             if first is None:
                 raise self._refusal(self._most_copies(self._own) * self._own, self._own, "")
-            raise InputError(
-                f"max_atoms is {max_atoms}, and the smallest cell that was found to hold the "
-                f"occupancies has {self.atom_count(first)} atoms. Raise it, or give supercell= "
-                "and counts= of your own."
-            )
+            remedy = f"Raise max_atoms to {self.atom_count(first)} or more."
+            if self._lost(most):
+                raise self._refusal(most, most, remedy)
+            raise InputError(f"No cell of up to {max_atoms} atoms holds the occupancies. {remedy}")
         best = min(_grade(c.change, c.misfit) for c in found)
         return [counts for counts in found if _grade(counts.change, counts.misfit) == best]
+
+    def _holds(self, counts: Counts) -> bool:
+        """Whether a cell is worth choosing. In a tiny one, any occupancy is within an atom."""
+        plain = self._solved(counts.cells, neutral=False)
+        return counts.misfit < _LARGEST_CHANGE or self._is_balanced or counts == plain
 
     def constraints(self, counts: Counts) -> tuple[Constraint, ...]:
         """The counts as equations on the model's fractions."""

@@ -70,6 +70,10 @@ class Ion:
     is_guess: bool = True
 
 
+ORGANIC_CARBON = Ion("C", Fraction(0), ((-1, 0),))
+"""Bound to H or N. Its charge depends on the orders of its bonds, and is not guessed."""
+
+
 def is_metal(symbol: str) -> bool:
     """Whether an element is never taken for an anion."""
     return symbol not in _NON_METALS
@@ -104,6 +108,9 @@ def ions_on(structure: Structure, sites: list[int]) -> Iterator[dict[str, Ion]]:
             bonded = near & alike & (ratios < _COVALENT) & covalent[around] & covalent[n]
             is_tetrahedral = is_cation and ratios[ligand] < _TETRAHEDRAL
             ions[symbol] = _ion(symbol, is_cation, int(bonded.sum()), is_tetrahedral)
+            bound = around[near & (ratios < _COVALENT)]
+            if symbol == "C" and any({"H", "N"} & set(symbols[other]) for other in bound):
+                ions[symbol] = ORGANIC_CARBON
         yield ions
 
 
