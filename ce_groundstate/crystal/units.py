@@ -19,7 +19,7 @@ from ..model.composition import CompositionSpace, Constraint, kinds
 from ..model.lattice import Lattice
 from ..model.polytope import dot
 from ..model.request import Number, as_fraction, by_species, species_named
-from .species import elements
+from .species import EXACT, elements
 
 _MOST_PLAIN_SITES = 12
 """A unit with more active sites, as that of a doped host, is a cell and no longer a formula."""
@@ -76,17 +76,16 @@ def given_unit(space: CompositionSpace, per: str | None) -> Unit:
     if per is None or (isinstance(per, str) and per == PER_SITE.name):
         return PER_SITE
     lattice, wanted = space.lattice, parsed_formula(space.lattice, per)
-    corners = [amounts_of(lattice, x) for x in space.corners]
+    amounts, varying = amounts_of(lattice, space.window[0]), varying_elements(space)
     sites = set()
     for symbol, count in wanted.items():
-        held = {amounts.get(symbol, 0) for amounts in corners}
-        if held == {0}:
-            raise _refusal(lattice, per, f"there is no {symbol}")
-        if len(held) > 1:
+        if symbol in varying:
             raise _refusal(lattice, per, f"the amount of {symbol} varies")
-        sites.add(count / held.pop())
+        if not amounts.get(symbol):
+            raise _refusal(lattice, per, f"there is no {symbol}")
+        sites.add(count / amounts[symbol])
     if len(sites) > 1:
-        ratio = formula_text({symbol: corners[0][symbol] for symbol in wanted}, reduce=True)
+        ratio = formula_text({symbol: amounts[symbol] for symbol in wanted}, reduce=True)
         raise _refusal(lattice, per, f"those elements are in the ratio {ratio}")
     return _formula_unit(lattice, "".join(per.split()), wanted, sites.pop())
 
@@ -114,8 +113,10 @@ def section(
 
 def varying_elements(space: CompositionSpace) -> list[str]:
     """The elements, and the abstract species, whose amounts are not all the same."""
-    first, *others = (amounts_of(space.lattice, x) for x in space.corners)
-    return [name for name in first if any(other[name] != first[name] for other in others)]
+    lattice = space.lattice
+    symbols = {name: symbol or name for name, symbol in elements(lattice).items()}
+    rows = {s: [symbols.get(name) == s for name in lattice.names] for s in symbols.values()}
+    return [symbol for symbol, row in rows.items() if abs(space.directions @ row).max() > EXACT]
 
 
 def shown_unit(space: CompositionSpace, per: str | None) -> Unit:

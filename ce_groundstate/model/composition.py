@@ -7,7 +7,7 @@ are *merged*: only the sum of their fractions is conserved, and they share one c
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -90,6 +90,8 @@ class CompositionSpace:
     def __post_init__(self) -> None:
         if not all(c.each_state or self.is_conserved(c.coefficients) for c in self.constraints):
             raise ValueError("its window tells apart species that it merges")
+        if not self.constraints or _corners(self.lattice, self.constraints):
+            return
         for n, constraint in enumerate(self.constraints):
             if not _corners(self.lattice, self.constraints[: n + 1]):
                 before = _corners(self.lattice, self.constraints[:n])
@@ -178,6 +180,24 @@ class CompositionSpace:
         )
 
     @cached_property
+    def directions(self) -> np.ndarray:
+        """Rows that span the differences of the `corners`, which are listed only if need be."""
+        lattice, equations = self.lattice, self.equations
+        units = np.eye(len(lattice.names))
+        rows = zip(lattice.name_index, lattice.radices, strict=True)
+        steps = np.vstack([units[own[1:size]] - units[own[0]] for own, size in rows])
+        if not equations:
+            return steps
+        least, most = extent(lattice, equations[0].coefficients)
+        if len(equations) == 1 and (least == most or least < equations[0].low < most):  # type: ignore[operator]
+            # The equation passes through the interior, so it removes one direction at most.
+            slopes = steps @ np.array(equations[0].coefficients, dtype=float)
+            steepest = np.abs(slopes).argmax()
+            return steps - np.outer(slopes / (slopes[steepest] or 1), steps[steepest])
+        corners = np.array(list(self.corners), dtype=float)
+        return corners - corners[0]
+
+    @cached_property
     def axes(self) -> tuple[int, ...]:
         """The entries of a `conserved` composition that vary independently and fix all others.
 
@@ -194,10 +214,10 @@ class CompositionSpace:
             return names[n] == VACANCY, not moves, valences > 1, n if moves else -n
 
         ranked = sorted(range(len(names)), key=rank)
-        corners = np.array(self.ends, dtype=float)
+        directions = self.directions @ self.merging
         axes: list[int] = []
         for n in ranked:
-            if np.linalg.matrix_rank((corners - corners[0])[:, [*axes, n]], 1e-9) > len(axes):
+            if np.linalg.matrix_rank(directions[:, [*axes, n]], 1e-9) > len(axes):
                 axes.append(n)
         return tuple(sorted(axes))
 
@@ -216,6 +236,14 @@ class CompositionSpace:
     def allows(self, fractions: Point) -> bool:
         """Whether an ordering of this composition obeys the `equations`."""
         return all(constraint.holds(fractions) for constraint in self.equations)
+
+
+def extent(lattice: Lattice, coefficients: Point) -> tuple[Fraction, Fraction]:
+    """The least and the most that a sum of fractions can be, under no constraint."""
+    value = dict(zip(lattice.names, coefficients, strict=True))
+    options = [[value[name] for name in names] for names in lattice.species]
+    least, most = (Fraction(sum(map(end, options)), lattice.size) for end in (min, max))
+    return least, most
 
 
 def kinds(lattice: Lattice) -> Counter[tuple[str, ...]]:
@@ -250,22 +278,23 @@ def integer_tallies(lattice: Lattice, walls: Iterable[Sequence[Rational]]) -> np
 def _corners(lattice: Lattice, constraints: tuple[Constraint, ...]) -> dict[Point, Point]:
     counts = kinds(lattice)
     slots = [(kind, name) for kind in counts for name in kind]
-    cone = Cone(len(slots) + 1)
-    for row in np.eye(len(slots) + 1, dtype=int).tolist():
-        cone.add(row)
     shares = [
         [Fraction(counts[kind] * (held == name), lattice.size) for kind, held in slots]
         for name in lattice.names
     ]
     per_product = 3e-6 * len(shares) * len(slots)
-    for kind in counts:
-        full = (-1, *(int(other == kind) for other, _ in slots))
-        cone.add(full)
-        cone.add([-x for x in full])
-    for constraint in constraints:
-        for b, *mu in constraint.walls:
+
+    def rows(some: Iterable[Constraint]) -> Iterator[Sequence[Rational]]:
+        for b, *mu in (wall for constraint in some for wall in constraint.walls):
             spend(per_product)
-            cone.add((-b, *(-dot(mu, column) for column in zip(*shares, strict=True))))
+            yield (-b, *(-dot(mu, column) for column in zip(*shares, strict=True)))
+
+    full = [(-1, *(int(own == kind) for own, _ in slots)) for kind in counts]
+    # Equations come first. Without them, n kinds of site have 2^n corners or more.
+    cone = Cone(len(slots) + 1, [[sign * x for x in row] for row in full for sign in (1, -1)])
+    equations, others = ([c for c in constraints if (c.low == c.high) == same] for same in (1, 0))
+    for row in (*rows(equations), *np.eye(len(slots) + 1, dtype=int).tolist(), *rows(others)):
+        cone.add(row)
     spend(per_product * len(cone.rays))
     found = {tuple(Fraction(dot(row, way)) for row in shares): way for way in sorted(cone.points())}
     # A species on two kinds of sublattice can put some of these inside the hull of the others.

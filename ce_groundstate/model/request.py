@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import InputError
-from .composition import CompositionSpace, Constraint, neutrality
+from .composition import Constraint, extent, neutrality
 from .geometry import snap_to_sites
 from .hamiltonian import Hamiltonian
 from .lattice import Lattice, Matrix
@@ -151,11 +151,8 @@ def constraints_of(
     texts = [texts] if isinstance(texts, str) else texts
     given = tuple(constraint for text in texts for constraint in parse_constraint(lattice, text))
     if charge_neutral is None and any(neutral.coefficients):
-        try:
-            CompositionSpace(lattice, (neutral,))
-        except InputError:
-            return given
-        return (neutral, *given)
+        least, most = extent(lattice, neutral.coefficients)
+        charge_neutral = least <= neutral.low <= most  # type: ignore[operator]
     return (neutral, *given) if charge_neutral else given
 
 

@@ -114,7 +114,9 @@ def _judge(
     envelope = Envelope(space.walls, planes)
     opposites = [whole((1, *(-value for value in plane))) for plane in planes]
     # An extreme composition fills each sublattice with one species, so it has only one ordering.
-    extreme = CompositionSpace(lattice).corners
+    # There are many of those, so they are listed only if some ordering might be one.
+    rows = (np.reshape(ordering.occupation, (-1, lattice.size)) for ordering in orderings)
+    extreme = CompositionSpace(lattice).corners if any((r == r[0]).all() for r in rows) else {}
     alone = {
         x: energy
         for x, energy in zip(points, energies, strict=True)
