@@ -282,12 +282,13 @@ def _corners(lattice: Lattice, constraints: tuple[Constraint, ...]) -> dict[Poin
         [Fraction(counts[kind] * (held == name), lattice.size) for kind, held in slots]
         for name in lattice.names
     ]
+    named = [lattice.names.index(name) for _, name in slots]
     per_product = 3e-6 * len(shares) * len(slots)
 
     def rows(some: Iterable[Constraint]) -> Iterator[Sequence[Rational]]:
         for b, *mu in (wall for constraint in some for wall in constraint.walls):
             spend(per_product)
-            yield (-b, *(-dot(mu, column) for column in zip(*shares, strict=True)))
+            yield (-b, *(-mu[n] * shares[n][slot] for slot, n in enumerate(named)))
 
     full = [(-1, *(int(own == kind) for own, _ in slots)) for kind in counts]
     # Equations come first. Without them, n kinds of site have 2^n corners or more.
