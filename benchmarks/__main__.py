@@ -26,6 +26,8 @@ PARTS = {
         ewald.ewald,
         ordering.coulomb_cells,
         ordering.pymatgen_order,
+        ordering.order_lists,
+        ordering.order_sizes,
         spinel.spinel,
         study.study,
         study.emt,

@@ -82,7 +82,8 @@ class Result(MSONable):
         """Save ``result.json``, ``ground_states.csv``, ``hull.png`` and files for each state.
 
         Files that an earlier call left in the folder are removed, unless they were edited since.
-        Nothing else is removed. A `Ranking` has ``orderings.csv`` for its table, and no picture.
+        Nothing else is removed. A `Ranking` has ``orderings.csv`` and perhaps ``samples.csv``,
+        and no picture.
         A `NearHull` adds ``near.csv``, ``near.png`` and its own orderings to its hull's files.
 
         Parameters
