@@ -24,7 +24,7 @@ def cell_keepers(operations: Sequence[Operation], supercell: Matrix) -> list[Ope
     """Those that map a supercell's periods to periods."""
     rotations = np.array([operation.rotation for operation in operations])
     turned = np.pad(np.array(supercell) @ rotations.mT, ((0, 0), (0, 0), (0, 1)))
-    return list(compress(operations, ~site_index(supercell, 1, turned).any(axis=1)))
+    return list(compress(operations, np.ravel(~site_index(supercell, 1, turned).any(axis=1))))
 
 
 def cell_operations(model: Hamiltonian, supercell: Matrix, crystal: bool = False) -> np.ndarray:

@@ -31,6 +31,9 @@ _MOST_CHOICES = 200_000  # which take about a second
 _Stage = tuple[int, tuple[int, ...]]
 """The units of the present kind that have no share yet, and the tallies so far."""
 
+_Step = dict[_Stage, list[tuple[_Stage, int, int]]]
+"""The ways to reach each stage: the stage before, the units taken, and the configurations."""
+
 
 class _Unit(NamedTuple):
     """Some sites, and their fillings in the order of the shares."""
@@ -140,8 +143,8 @@ class Configurations:
                 return None
         return fillings
 
-    def _choose(self) -> list[dict[_Stage, list[tuple[_Stage, int, int]]]]:
-        """For each share, the ways to each stage: (stage before, units, configurations)."""
+    def _choose(self) -> list[_Step]:
+        """One step for each share, or none if they would take too long."""
         if not all(len(kind.sizes) for kind in self._kinds):
             return [{}]
         least = [len(kind.units) * kind.tallies.min(axis=0) for kind in self._kinds]
@@ -173,8 +176,9 @@ class Configurations:
         ends = [(stage, 0, sum(w for *_, w in own)) for stage, own in self._steps[-1].items()]
         numbers = np.zeros((len(self._steps) + 1, tries), dtype=np.int64)
         at: dict[_Stage, list[int]] = {(0, ()): list(range(tries))}
-        for n, step in reversed(list(enumerate([*self._steps, {(0, ()): ends}]))):
-            before = defaultdict(list)
+        steps: list[_Step] = [*self._steps, {(0, ()): ends}]
+        for n, step in reversed(list(enumerate(steps))):
+            before: dict[_Stage, list[int]] = defaultdict(list)
             for stage, which in at.items():
                 total = sum(ways for *_, ways in step[stage])
                 chances = [ways / total for *_, ways in step[stage]]

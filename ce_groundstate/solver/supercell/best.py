@@ -93,7 +93,9 @@ class BestOrderings:
     def _energies(self, configurations: np.ndarray) -> np.ndarray:
         if "_annealer" in vars(self):
             return self._annealer.energies(configurations)
-        # The annealer is far quicker for each, but in a large cell it takes seconds to set up.
+        if "polynomial" in vars(self):
+            return self.polynomial(configurations)
+        # Those two are far quicker for each, but in a large cell they take seconds to set up.
         species = np.resize(self.model.lattice.name_index, self.tallies.shape[:2])
         tilts = np.take(self.potentials, species[np.arange(self.size), configurations]).sum(axis=1)
         energies = self.model.energies_of(self.supercell, configurations)
@@ -105,7 +107,7 @@ class BestOrderings:
         rows = self._list.rows or [(0.0, self._start)]
         made_from, orderings = self._as_orderings
         if made_from is not rows:
-            orderings = [Ordering(self.supercell, occupation) for _, occupation in rows]
+            orderings = [Ordering(self.supercell, row.tolist()) for _, row in rows]
             self._as_orderings = rows, orderings
         return orderings
 

@@ -61,7 +61,7 @@ _LATTICE_SHARE = 0.5  # of the remaining time, if that is less, or if the cell r
 _TINY_BITS = 20
 _TINY_TERMS = 10_000
 
-# A cell with this many sites or more starts from the smaller cells that fit it.
+# A cell with this many sites or more also gets the best of the smaller cells that tile it.
 _MANY_SITES = 128
 _SMALL_CELLS_SHARE = 0.1  # of the time limit, at most
 
@@ -131,14 +131,16 @@ class SupercellStrategy:
 
     def _begin(self) -> None:
         """Take in what is known, and get an ordering that is better than a random one."""
-        best, known = self.best, self._known
-        if best.size >= _MANY_SITES and not (known and self.bounds):
-            budget = self._session.budget
-            part = budget.part(_SMALL_CELLS_SHARE * budget.remaining)
-            known += tuple(lowest_in_smaller(best.model, best.question, part))
-        best.offer_orderings(known)
-        if best.question.ranked and not (known and best.is_large):
+        best = self.best
+        tiled = self._from_smaller() if best.is_large and not self.bounds else []
+        best.offer_orderings([*self._known, *tiled])
+        if best.question.ranked and not tiled:
             best.quench()
+
+    def _from_smaller(self) -> list[Ordering]:
+        budget = self._session.budget
+        part = budget.part(_SMALL_CELLS_SHARE * budget.remaining)
+        return lowest_in_smaller(self.best.model, self.best.question, part)
 
     def _converge(self) -> None:
         budget = self._session.budget
@@ -157,9 +159,12 @@ class SupercellStrategy:
             before = best.found
             start = time.monotonic()
             self._take_turn(seconds)
+            due = seconds == _FIRST_TURN and best.size >= _MANY_SITES and not best.is_large
             seconds = max(seconds, (time.monotonic() - start) / 3)  # setting up may take longer
             if self._is_proven():
                 return
+            if due and not self._knows_lowest:  # not sooner, as one turn proves many such cells
+                best.offer_orderings(self._step("searching smaller cells", self._from_smaller))
             energies = best.found[0][0], best.found[0][0] - self.gap * best.size
             _log.info("The supercell's best is %.6f eV, and its bound %.6f eV", *energies)
             more_to_try = self._try_others(seconds)
@@ -264,7 +269,7 @@ class SupercellStrategy:
         trees = [bound.certificate.tree for bound in self.bounds if bound.certificate.tree]
         reached = max((tree.minima[-1] for tree in trees), default=-np.inf)
         if best.count > 1 and reached + best.question.tolerance < energy / best.size:
-            return self._verdict([Ordering(best.supercell, row)], self.bounds).overall.proven
+            return self._verdict([Ordering(best.supercell, tuple(row))], self.bounds).overall.proven
         return self._verdict(best.orderings, self.bounds).overall.proven
 
     def _lattice_leads(self) -> bool:
