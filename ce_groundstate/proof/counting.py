@@ -12,12 +12,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.lattice import Lattice, Matrix
-from ..model.ordering import cell_count, site_index, sites_of
+from ..model.ordering import Ordering, cell_count, occupations_on, site_index, sites_of
 from ..model.question import Question
 from ..model.work import spend
 from . import cost
@@ -65,7 +66,7 @@ class Configurations:
         self._radices = np.tile(lattice.radices, cell_count(supercell))
         spend(cost.tallies(question, len(self._radices)))
         self._tallies = question.tallies(lattice, supercell)
-        self._pairs = barred_pairs(lattice, supercell, barred)
+        self._pairs = _barred_pairs(lattice, supercell, barred)
         self._exact = True
         self._kinds = self._find_kinds()
         self._steps = self._choose()
@@ -88,7 +89,7 @@ class Configurations:
             picks = (np.cumsum(sizes) - sizes)[shares] + generator.integers(sizes[shares])
             for (sites, fillings), pick in zip(units, picks.T, strict=True):
                 rows[:, sites] = fillings[pick]
-        return rows if self._exact else rows[~holds_pair(rows, self._pairs)]
+        return rows if self._exact else rows[~_holds_pair(rows, self._pairs)]
 
     def _find_kinds(self) -> list[_Kind]:
         kinds: dict[tuple[bytes, bytes], _Kind] = {}
@@ -137,7 +138,7 @@ class Configurations:
             fillings = np.column_stack([fillings[earlier], species.astype(np.int8)])
             sums = sums[earlier] + self._tallies[site, species] - least[site]
             completed = pairs[pairs[:, ::2].max(axis=1, initial=0) == n]
-            kept = (sums <= 0).all(axis=1) & ~holds_pair(fillings, completed)
+            kept = (sums <= 0).all(axis=1) & ~_holds_pair(fillings, completed)
             fillings, sums = fillings[kept], sums[kept]
             if n and len(fillings) * len(self._radices) > _MOST_FILLINGS * len(sites):
                 return None
@@ -191,7 +192,18 @@ class Configurations:
         return numbers[:-1]
 
 
-def barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred]) -> np.ndarray:
+def before_barred(
+    lattice: Lattice, orderings: Sequence[Ordering], barred: Sequence[Barred]
+) -> Sequence[Ordering]:
+    """The orderings up to the first that holds a barred pair."""
+    holding: list[bool] = []
+    for supercell, run in groupby(orderings, lambda ordering: ordering.supercell):
+        pairs = _barred_pairs(lattice, supercell, barred)
+        holding += _holds_pair(occupations_on(supercell, run), pairs).tolist()
+    return orderings[: [*holding, True].index(True)]
+
+
+def _barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred]) -> np.ndarray:
     """Each rule in each cell, as rows (site, species, site, species)."""
     cells = sites_of(supercell, 1)
     spend(cost.rows(len(barred) * len(cells)))
@@ -202,8 +214,8 @@ def barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred]) 
     return np.stack(columns, axis=2).reshape(-1, 4)
 
 
-def holds_pair(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Whether each configuration has one of the `barred_pairs`."""
+def _holds_pair(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Whether each configuration has one of the `_barred_pairs`."""
     spend(len(pairs) * (3e-6 + 5e-9 * len(rows)))
     holds = np.zeros(len(rows), dtype=bool)
     for a, s, b, t in pairs.tolist():

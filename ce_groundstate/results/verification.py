@@ -17,10 +17,9 @@ from ..budget import Budget, OutOfTime, available_cores
 from ..checks import check_arguments
 from ..exceptions import InputError, VerificationError
 from ..model.correlations import rounding_noise
-from ..model.ordering import occupations_on
 from ..model.work import TooMuchWork, limited
 from ..proof.check import Checked, check, ewald_allowance
-from ..proof.counting import barred_pairs, holds_pair
+from ..proof.counting import before_barred
 from ..proof.exact import Mapper
 from ..proof.verdict import Gap, Verdict, check_allowed, check_distinct, energies_of, judge
 from .ensemble import Ensemble
@@ -84,7 +83,7 @@ def verify(result: Result | str | PathLike[str], *, time_limit: float = TIME_LIM
             _compare_readable(saved["states"], part)
         for part in parts_of(result):
             _verify(part, Budget(time_limit, available_cores()), allowance)
-        if isinstance(result, Ranking) and result.question.supercell:
+        if isinstance(result, Ranking):
             with limited(allowance * (_LARGE_STEP + _listing_seconds(result))):
                 _verify_counts(result, files[0] if files else {})
         if isinstance(result, NearHull):
@@ -145,13 +144,12 @@ def _listing_seconds(result: Certified) -> float:
 
 def _verify_counts(result: Ranking, saved: dict[str, Any]) -> None:
     """Its split sites, its samples, and the counts that its file states."""
-    model, question, supercell = result.model, result.question, result.question.supercell
-    assert supercell is not None
-    drawn = [sample.ordering for sample in result.drawn]
-    check_allowed(model.lattice, question, drawn)
-    check_distinct(model, question, drawn)
-    pairs = barred_pairs(model.lattice, supercell, result.barred or ())
-    if holds_pair(occupations_on(supercell, [*result.state_orderings, *drawn]), pairs).any():
+    model, question = result.model, result.question
+    if drawn := [sample.ordering for sample in result.drawn]:
+        check_allowed(model.lattice, question, drawn)
+        check_distinct(model, question, drawn)
+    every = [*result.state_orderings, *drawn]
+    if len(before_barred(model.lattice, every, result.barred or ())) < len(every):
         raise ValueError("an ordering holds a pair of atoms that it bars")
     slack = _EWALD_SLACK if model.ewald else 0.0
     for n, (sample, energy) in enumerate(zip(result.drawn, energies_of(model, drawn), strict=True)):

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 from ..budget import Budget, OutOfTime
@@ -23,10 +22,10 @@ from ..exceptions import InputError, VerificationError
 from ..model.equivalence import representative
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
-from ..model.ordering import Ordering, occupations_on
+from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.check import Checked
-from ..proof.counting import Barred, barred_pairs, holds_pair
+from ..proof.counting import Barred, before_barred
 from ..proof.verdict import Verdict, judge
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
@@ -137,7 +136,7 @@ class Search:
                 orderings = best.orderings
             else:
                 orderings, bounds = self._rank_on_lattice()
-            orderings = _before_barred(self.model.lattice, orderings, barred)
+            orderings = list(before_barred(self.model.lattice, orderings, barred))
             return self._fields(orderings, bounds) if orderings else None
 
     def _solve_supercell(self, best: BestOrderings) -> list[Checked]:
@@ -268,16 +267,6 @@ class Search:
             notes = ("The memory ran out, which ended the search.",)
         fields["exhausted"] &= not (verdict.overall.proven or fields["interrupted"])
         return fields | {"notes": (*notes, *remarks)}
-
-
-def _before_barred(
-    lattice: Lattice, orderings: list[Ordering], barred: Sequence[Barred]
-) -> list[Ordering]:
-    holding: list[bool] = []
-    for supercell, run in groupby(orderings, lambda ordering: ordering.supercell):
-        pairs = barred_pairs(lattice, supercell, barred)
-        holding += holds_pair(occupations_on(supercell, run), pairs).tolist()
-    return orderings[: [*holding, True].index(True)]
 
 
 def check_question(lattice: Lattice, question: Question, max_sites: int | None) -> None:
