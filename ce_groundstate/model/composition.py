@@ -6,6 +6,7 @@ are *merged*: only the sum of their fractions is conserved, and they share one c
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from .polytope import Cone, Point, Rational, dot, lower_hull, whole
 from .work import spend
 
 _LARGEST_TALLY = 2**50  # a sum over thousands of sites still fits in 64 bits
+_MANY_CORNERS = 256  # a hull over them takes seconds to set up, and one over 1000 a minute
 
 Merged = tuple[tuple[str, tuple[int, ...]], ...]
 """Each element that has several species, and where they stand in `Lattice.names`."""
@@ -249,6 +251,11 @@ def extent(lattice: Lattice, coefficients: Point) -> tuple[Fraction, Fraction]:
 def kinds(lattice: Lattice) -> Counter[tuple[str, ...]]:
     """Each distinct list of species, and how many sublattices have it."""
     return Counter(lattice.species)
+
+
+def has_many_corners(lattice: Lattice) -> bool:
+    """Whether so many kinds of site make a search of the infinite lattice too slow to begin."""
+    return math.prod(map(len, kinds(lattice))) > _MANY_CORNERS
 
 
 def wall_rows(lattice: Lattice, walls: Iterable[Sequence[Rational]]) -> np.ndarray:

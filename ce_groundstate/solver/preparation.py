@@ -31,6 +31,7 @@ from ..disorder.site_sets import crystallographic_sites, numbered, pooling
 from ..disorder.split_sites import find_clashes, overlaps
 from ..exceptions import InputError
 from ..model import request
+from ..model.composition import has_many_corners
 from ..model.geometry import cells_within
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix, as_matrix
@@ -202,13 +203,17 @@ def _cell(
             f"{options.max_sites}. Raise it, or give simpler occupancies."
         )
         raise InputError(" ".join([*notes, cause]))
-    if atoms > _MANY_ATOMS and sites > _MANY_SITES:
-        notes.append(
+    if has_many_corners(lattice):
+        doubt = "With so many different mixed sites, a search of every shape gives no bound."
+    elif atoms > _MANY_ATOMS and sites > _MANY_SITES:
+        doubt = (
             f"The occupancies need cells of {atoms} atoms or more, for which a search of every "
-            f"shape usually ends with a very wide gap. Give max_atoms={_MANY_ATOMS} or a "
-            "supercell= to order one cell."
+            "shape usually ends with a very wide gap."
         )
-        warnings.warn(notes[-1], stacklevel=4)
+    else:
+        return counts, None, notes
+    notes.append(f"{doubt} To order one cell, give max_atoms or supercell= instead.")
+    warnings.warn(notes[-1], stacklevel=4)
     return counts, None, notes
 
 

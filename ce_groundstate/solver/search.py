@@ -19,6 +19,7 @@ from ..budget import Budget, OutOfTime
 from ..building.model import Model
 from ..crystal.conservation import conservation_notes
 from ..exceptions import InputError, VerificationError
+from ..model.composition import has_many_corners
 from ..model.equivalence import representative
 from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice
@@ -157,6 +158,9 @@ class Search:
         part = budget.part(seconds, budget.workers)
         with session.within_memory():
             singles.take(anneal_shapes(model, question, compact_shapes(model, cells), part))
+        if has_many_corners(model.lattice):
+            singles.search(session, budget)
+            return singles.orderings, []
         part = budget.part(_LATTICE_SHARE * budget.remaining)
         scheduler = self._search_lattice(part, singles.orderings)
         bounds = scheduler.certified.bounds

@@ -17,6 +17,7 @@ import numpy as np
 
 from ...budget import Budget, OutOfTime
 from ...exceptions import InputError
+from ...model.composition import has_many_corners
 from ...model.equivalence import cell_classes
 from ...model.ordering import Ordering
 from ...proof.check import Checked
@@ -280,6 +281,8 @@ class SupercellStrategy:
 
     def _try_lattice(self, seconds: float) -> bool:
         """Search the infinite lattice, and say whether it had more to try when its time was up."""
+        if self.best.question.ranked and has_many_corners(self.best.model.lattice):
+            return False
         budget = self._session.budget.part(seconds)
         budget.check()
         scheduler = self._search_lattice(budget, [self.best.lowest.primitive()])
