@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from pymatgen.core import Structure
 
 from ..adapters.structures.cif import ROWS
+from ..checks import names
 from ..crystal.host import read_host
 from ..crystal.species import name_of
 from ..disorder.charges import Charges, Shares, with_stated
@@ -136,10 +138,15 @@ def _sites(
         listed = ", ".join(f"{name} {n:g}" for name, n in wishes.counts.items())
         notes.append(f"These counts take the place of the occupancies: {listed}.")
 
+    if not any(filling.occupants for filling in fillings):
+        raise InputError("These counts leave no atom. Give some that are not 0.")
+
     left = []
-    if wishes.disordered is not None and wishes.disordered != []:
-        called = sites_called(fillings, wishes.disordered, "disordered", "leave disordered")
-        left = [n for n in called if fillings[n].is_mixed]
+    if not (wishes.disordered is None or wishes.disordered in ([], ())):
+        for name in names(wishes.disordered, "disordered"):
+            left += sites_called(fillings, name, "disordered", "leave disordered")
+            if not fillings[left[-1]].is_mixed:
+                raise InputError(f"{name} is on no mixed site. Leave it out of disordered=.")
     if left:
         fillings, remarks = _left_disordered(fillings, left)
         notes += remarks
@@ -266,7 +273,7 @@ def _exact(
         for own, share in zip(occupants, new, strict=True):
             totals[own.kind] += share
         rows = zip(site.shares, totals.values(), strict=True)
-        exact = tuple((atom, names, share) for (atom, names, _), share in rows)
+        exact = tuple((atom, own, share) for (atom, own, _), share in rows)
         sets.append(replace(site, shares=exact, occupants=()))
     return replace(problem, sets=tuple(sets), exact=True)
 
@@ -279,7 +286,7 @@ def _ties(problem: Problem) -> list[str]:
         by_charge = defaultdict(list)
         for atom, (name,), share in site.shares:
             if share:
-                by_charge[lattice.charge(name)].append(atom)
+                by_charge[lattice.charge(name)].append(re.sub(r"(?<=[A-Za-z])0\+", "", atom))
         if sum(share for _, _, share in site.shares) < 1:
             by_charge[Fraction(0)].append("vacancies")
         alike += [" and ".join(atoms) for atoms in by_charge.values() if atoms[1:]]
