@@ -31,6 +31,7 @@ _MOST_COPIES = 64  # of a cell, when looking for one that fits
 _MOST_SIZES = 8  # of cells that fit equally well, among which the most compact is chosen
 _UNCERTAINTIES = 3  # standard ones, by which an occupancy may move if neutrality needs it
 _HALF_AN_ATOM = 0.5 - 1e3 * EXACT  # an element with less would have its amount more than doubled
+_DOUBLED = 0.04  # the misfit of a dopant whose amount is doubled, however small that is
 _LEAST_SECONDS = 1.0  # for one rounding, whatever the time limit; it usually takes 0.01
 _ADVICE_SECONDS = 1.0  # to look for cells that fit better
 
@@ -49,6 +50,7 @@ class Counts:
     ----------
     change, misfit
         The most that an occupancy had to change: in all, and beyond its standard uncertainty.
+        The misfit also counts a large relative change in a rare species.
     """
 
     cells: int
@@ -203,6 +205,9 @@ class Rounding:
             return None
         changes = np.abs(atoms / sites - self._shares)
         misfit = max(0.0, (changes - self._uncertainties).max())
+        for row in self._kept.values():
+            excess = abs(row @ (atoms - wanted)) - row @ (self._uncertainties * sites)
+            misfit = max(misfit, _DOUBLED * excess / (row @ wanted))
         return Counts(cells, tuple(atoms.tolist()), float(changes.max()), float(misfit))
 
     def _lost(self, cells: int) -> dict[str, float]:
@@ -240,12 +245,8 @@ class Rounding:
     def in_any_cell(self) -> Counts:
         """The simplest counts that the occupancies' decimals and uncertainties can stand for."""
         small = max(self._own, _SMALL_CELL // self._lattice.size)
-        for cells in range(1, small + 1):
-            wanted = self._shares * self._sizes * cells
-            if np.allclose(wanted, wanted.round(), 0, EXACT * cells):
-                if (counts := self.nearest(cells)) and counts.change < EXACT:
-                    return counts
-                break
+        if not self._uncertainties.any() and (exact := self._first_exact(range(1, small + 1))):
+            return exact
         best = None
         for best in self._multiples(1, self._deadline):
             if best.misfit < _TWO_DECIMALS:
@@ -315,6 +316,12 @@ class Rounding:
         changes = np.abs(np.rint(self._shares * sites) / sites - self._shares)
         return changes.max(), max(0.0, (changes - self._uncertainties).max())
 
+    def _first_exact(self, sizes: Iterable[int]) -> Counts | None:
+        """The counts in the first of these numbers of cells in which nothing need be rounded."""
+        cells = next((n for n in sizes if self._least_change(n)[0] < EXACT), None)
+        counts = self.nearest(cells) if cells else None
+        return counts if counts and counts.change < EXACT else None
+
     def _multiples(self, cells: int, deadline: float) -> Iterator[Counts]:
         """The counts of each multiple of a cell that fits better than all smaller ones."""
         least = math.inf
@@ -330,15 +337,23 @@ class Rounding:
         """A sentence on the first multiples of the structure's cell that change less."""
         if any(own.counted for site in self._sets for own in site.occupants):
             return ""  # the counts are for this cell
-        found = []
+        found: list[Counts] = []
         deadline = min(self._deadline, time.monotonic() + _ADVICE_SECONDS)
         for counts in self._multiples(self._own, deadline):
             if counts.misfit < min(_CLEARLY_BETTER * misfit, _LARGEST_CHANGE):
-                fit = "exact" if counts.change < EXACT else f"off by {counts.change:.2g}"
-                found.append(f"{self._compact_shape(counts.cells // self._own)} ({fit})")
-                if counts.misfit < _TWO_DECIMALS and not self._lost((counts.cells + 1) // 2):
+                found.append(counts)
+                if counts.misfit < _TWO_DECIMALS:
                     break
-        shown = ", ".join(dict.fromkeys(found[:2] + found[-1:]))
+        sizes = range(self._own, self._own * self._most_copies(self._own) + 1, self._own)
+        exact = self._first_exact(sizes)
+        fits = {
+            self._compact_shape(own.cells // self._own): own.change
+            for own in filter(None, [*found[:1], *found[-1:], exact])
+        }
+        shown = ", ".join(
+            f"{shape} ({'exact' if change < EXACT else f'off by {change:.2g}'})"
+            for shape, change in fits.items()
+        )
         return shown and f"These supercells fit better, as do others of their size: {shown}."
 
     def _compact_shape(self, copies: int) -> str:

@@ -1,4 +1,4 @@
-"""From occupancies to whole atoms: rounding, counts, pools, sites left disordered and cell sizes."""
+"""From occupancies to whole atoms: rounding, counts, pools, disordered sites and cell sizes."""
 
 import json
 import pickle
@@ -43,6 +43,11 @@ def test_no_species_is_rounded_away(order, text, supercell, shape):
     assert "rounded" not in " ".join(order(text, shape).notes)
 
 
+def test_max_atoms_does_not_double_a_dopant(order):
+    result = order(c.salt("Mg .99 Ni .01", "O"), max_atoms=300)
+    assert atoms_of(result) == {"Mg": 99, "Ni": 1, "O": 100}
+
+
 def test_a_trace_element_may_be_left_out(order):
     text = c.salt("Li .498 Fe .498 Mg .004", "O")
     assert atoms_of(order(text, ONE, counts={"Mg": 0})) == {"Li": 2, "Fe": 2, "O": 4}
@@ -55,10 +60,10 @@ def test_an_uncertain_occupancy_moves_first(order):
         heights = [site.c for site in found.structure if site.specie.symbol == "Li"]
         return [sum(abs(z - plane) < 0.1 for z in heights) for plane in (0.5, 0)]
 
-    assert lithium("La3+ .5 Li+ .5(1)", "La3+ .5833 Li+ .4167") == [4, 5]
-    assert lithium("La3+ .5 Li+ .5", "La3+ .5833 Li+ .42(9)") == [6, 3]
+    assert lithium("La3+ .5 Li+ .42(9)", "La3+ .6667 Li+ .25") == [3, 3]
+    assert lithium("La3+ .5 Li+ .4167", "La3+ .6667 Li+ .25(9)") == [5, 1]
     with pytest.raises(cg.InputError, match=r"charge of \+2"):
-        lithium("La3+ .5 Li+ .5", "La3+ .5833 Li+ .4167")
+        lithium("La3+ .5 Li+ .4167", "La3+ .6667 Li+ .25")
 
 
 def test_with_no_supercell_an_uncertain_occupancy_is_a_simple_fraction(order):

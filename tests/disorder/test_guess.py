@@ -131,7 +131,7 @@ def test_usual_charges_that_are_neutral_choose_between_roundings(order):
         (c.fluorite("Zr", "O .975"), (2, 2, 2), "guessed charges Zr .4, O -2.*O=-64/31"),
         (c.salt("Mg .96875", "O"), (2, 2, 2), "guessed charges Mg .2, O -2.*charge of -2"),
         (c.layered("Li .5", "Li .333 Mn .667", "O"), (2, 1, 1), "guessed charges Li .1, Mn .4"),
-        (c.borohydride("Na .5 Ca .25", "C", "H"), ONE, "carbon that is bound to H"),
+        (c.borohydride("Na .5 Cl .25", "C", "H"), ONE, "carbon that is bound to H"),
     ],
     ids=range(5),
 )
@@ -161,7 +161,7 @@ def test_alloys_and_isovalent_mixtures_need_no_charges(order, text, tie):
 
 def test_two_species_that_tie_are_named(order):
     result = order(c.perovskite("La .5 K .5", "Ti .5 Zr .5", "O"), (2, 2, 1))
-    assert "Ti4+ and Zr4+ tie, so which of them is where is arbitrary" in result.notes[-1]
+    assert "Ti4+ and Zr4+ tie, so which of them is where is arbitrary" in result.summary()
 
 
 def test_one_element_may_be_both_anion_and_cation():
@@ -169,6 +169,6 @@ def test_one_element_may_be_both_anion_and_cation():
     places = [*nitrate, [0, 0, 0], [2, 0, 0]]
     atoms = ["N", *"OOO", "N", {"Y": 0.5, "Ta": 0.5}]
     crystal = Structure([[9, 0, 0], [0, 9, 0], [0, 0, 9]], atoms, places, coords_are_cartesian=True)
-    with pytest.warns(UserWarning, match="N .5, O -2, N -3, Y .3, Ta .5"):
+    with pytest.warns(UserWarning, match="N_1 .5, O -2, N_3 -3, Y .3, Ta .5"):
         ordered = cg.CoulombOrderTransformation(workers=1).apply_transformation(crystal * (2, 1, 1))
     assert sorted(k.oxi_state for k in ordered.species if k.symbol == "N") == [-3, -3, 5, 5]

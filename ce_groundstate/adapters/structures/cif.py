@@ -87,7 +87,7 @@ def parse_cif(path: Path, text: str) -> Structure:
         if not structure.is_ordered:
             structure.properties[HYDROGEN] = bare
     structure.properties[NOTES] = notes
-    if not structure.is_ordered:
+    if not structure.is_ordered or any(site.shares[1:] for site in crystal.sites):
         structure.properties[ROWS] = _by_label([x for site in crystal.sites for x in site.shares])
     return structure
 
