@@ -96,7 +96,7 @@ def order_lists(options):
     cg.order(rutile, supercell=(1, 1, 2), count=2, random=1).table()
     row("task", "pymatgen, s", "ours, s", "ratio")
     every, fast = solved(cg.order, rutile, supercell=(2, 2, 2), count=200)
-    theirs, slow = _with_pymatgen(rutile * 2, every.configurations, 1)  # it merges no images
+    theirs, slow = _with_pymatgen(rutile * 2, every.configurations, 0)  # it merges no images
     assert every.proven and len(theirs) == sum(state.degeneracy for state in every.orderings)
     compare(f"all {len(every.orderings)} orderings of 2 x 2 x 2, proven", slow, fast)
 
