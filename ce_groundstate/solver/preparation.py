@@ -289,11 +289,12 @@ def _ties(problem: Problem) -> list[str]:
                 by_charge[lattice.charge(name)].append(re.sub(r"(?<=[A-Za-z])0\+", "", atom))
         if sum(share for _, _, share in site.shares) < 1:
             by_charge[Fraction(0)].append("vacancies")
-        alike += [" and ".join(atoms) for atoms in by_charge.values() if atoms[1:]]
+        alike += [f"{', '.join(own[:-1])} and {own[-1]}" for own in by_charge.values() if own[1:]]
         is_ranked |= len(by_charge) > 1
     if not alike:
         return []
-    subject = f"Equal charges make {'; '.join(dict.fromkeys(alike))} tie"
+    first, *others = dict.fromkeys(alike)
+    subject = f"With equal charges, {first} tie" + "".join(f", as do {own}" for own in others)
     if is_ranked:
         return [f"{subject}, so which of them is where is arbitrary."]
     return [
