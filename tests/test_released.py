@@ -100,9 +100,9 @@ def test_the_samples_of_the_later_formats_open():
 def test_a_saved_ranking_keeps_its_counts_and_samples():
     path = SAMPLES.parent / "results_v3" / "ranking.json"
     new, old = map(cg.load_result, (path, SAMPLES.parent / "results_v2" / "ranking.json"))
-    assert cg.verify(path) and new.barred and len(new.samples) == 2
+    assert cg.verify(path) and new.question.barred and len(new.samples) == 2
     assert sum(state.degeneracy for state in new.orderings) == new.configurations == 11
-    assert old.configurations is None and old.orderings[0].degeneracy and not old.samples
+    assert old.configurations >= old.orderings[0].degeneracy and not old.samples
 
 
 def test_a_saved_hull_keeps_its_axes():

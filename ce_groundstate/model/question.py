@@ -44,6 +44,9 @@ class Question:
         If not 0, the question is for so many of the lowest single orderings, distinct by symmetry.
     merged
         The species of which only the sum is conserved. Without any, each species is.
+    barred
+        For a ranking with split sites, rows (p, s, i, j, k, q, t). No ordering may have species s
+        on site p of a cell together with t on site q, (i, j, k) cells further on.
     """
 
     constraints: tuple[Constraint, ...] = ()
@@ -53,6 +56,7 @@ class Question:
     site_counts: tuple[SiteCount, ...] = ()
     ranked: int = 0
     merged: Merged = ()
+    barred: Matrix = ()
 
     def tilt(self, fractions: Point) -> Rational:
         """mu.x"""
@@ -70,7 +74,7 @@ class Question:
 
     def on_the_lattice(self) -> Question:
         """The same question with no supercell, and for the ground state alone."""
-        return replace(self, supercell=None, site_counts=(), ranked=0)
+        return replace(self, supercell=None, site_counts=(), ranked=0, barred=())
 
     def fewest_cells(self, lattice: Lattice) -> int:
         """The least number of cells in which the equations can hold with whole numbers of atoms."""

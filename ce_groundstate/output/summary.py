@@ -184,7 +184,7 @@ def of_ranking(result: Ranking, unit: Unit) -> list[str]:
         opening = f"{subject} in cells of any shape."
     sentences = [opening]
     total = result.configurations
-    apart = ", with split sites kept apart" if result.barred else ""
+    apart = ", with split sites kept apart" if result.question.barred else ""
     if is_complete(result.orderings, total):
         sentences.append(
             f"There are no others: the degeneracies add up to all "

@@ -148,6 +148,8 @@ def conditions(result: Certified, *first: str) -> str:
         species = " or ".join(lattice.names[n] for n in np.atleast_1d(rule.species))
         sites = counted(len(rule.sites), "given site")
         parts.append(f"{species} on exactly {rule.count} of {sites}")
+    if question.barred:
+        parts.append("split sites kept apart")
     if occupancies:
         parts.insert(0, f"these occupancies ({', '.join(occupancies)})")
     return f" with {listed(parts)}" if parts else ""
@@ -226,8 +228,7 @@ def verified(whole: Result) -> str:
     sentences += [claim(result), *merging(result)]
     if isinstance(result, Ranking) and result.question.supercell:
         if is_complete(result.orderings, result.configurations):
-            rule = " that hold none of its barred pairs" if result.barred else ""
-            sentences.append(f"Its list has all of those orderings{rule}.")
+            sentences.append("Its list has all of those orderings.")
         if result.drawn:
             sentences.append(
                 "Its samples are allowed and distinct, with the stated energies and degeneracies. "

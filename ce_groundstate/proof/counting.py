@@ -17,14 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.hamiltonian import Hamiltonian
 from ..model.lattice import Lattice, Matrix
 from ..model.ordering import Ordering, cell_count, occupations_on, site_index, sites_of
 from ..model.question import Question
 from ..model.work import spend
 from . import cost
-
-Barred = tuple[int, ...]
-"""(p, s, i, j, k, q, t): no species s on site p of a cell with t on site q, (i, j, k) cells on."""
 
 _MOST_FILLINGS = 2**20  # of all units together; the sites of one with more than its part are free
 _MOST_CHOICES = 200_000  # which take about a second
@@ -52,7 +50,7 @@ class _Kind(NamedTuple):
 
 
 class Configurations:
-    """The occupations of a question's supercell that obey its constraints and hold no barred pair.
+    """The occupations of a question's supercell that it allows.
 
     Attributes
     ----------
@@ -60,13 +58,13 @@ class Configurations:
         Their number, or None if it would take too long to find.
     """
 
-    def __init__(self, lattice: Lattice, question: Question, barred: Sequence[Barred] = ()) -> None:
+    def __init__(self, lattice: Lattice, question: Question) -> None:
         supercell = question.supercell
         assert supercell is not None
         self._radices = np.tile(lattice.radices, cell_count(supercell))
         spend(cost.tallies(question, len(self._radices)))
         self._tallies = question.tallies(lattice, supercell)
-        self._pairs = _barred_pairs(lattice, supercell, barred)
+        self._pairs = barred_pairs(lattice, supercell, question.barred)
         self._exact = True
         self._kinds = self._find_kinds()
         self._steps = self._choose()
@@ -89,7 +87,7 @@ class Configurations:
             picks = (np.cumsum(sizes) - sizes)[shares] + generator.integers(sizes[shares])
             for (sites, fillings), pick in zip(units, picks.T, strict=True):
                 rows[:, sites] = fillings[pick]
-        return rows if self._exact else rows[~_holds_pair(rows, self._pairs)]
+        return rows if self._exact else rows[~holds_pair(rows, self._pairs)]
 
     def _find_kinds(self) -> list[_Kind]:
         kinds: dict[tuple[bytes, bytes], _Kind] = {}
@@ -138,7 +136,7 @@ class Configurations:
             fillings = np.column_stack([fillings[earlier], species.astype(np.int8)])
             sums = sums[earlier] + self._tallies[site, species] - least[site]
             completed = pairs[pairs[:, ::2].max(axis=1, initial=0) == n]
-            kept = (sums <= 0).all(axis=1) & ~_holds_pair(fillings, completed)
+            kept = (sums <= 0).all(axis=1) & ~holds_pair(fillings, completed)
             fillings, sums = fillings[kept], sums[kept]
             if n and len(fillings) * len(self._radices) > _MOST_FILLINGS * len(sites):
                 return None
@@ -192,18 +190,36 @@ class Configurations:
         return numbers[:-1]
 
 
+def check_barred(model: Hamiltonian, barred: Matrix) -> None:
+    """Raise `ValueError` unless the symmetry images of barred pairs are barred too."""
+    rules = np.array(barred, dtype=np.int64).reshape(-1, 7)
+    first, second = rules[:, :1] * [0, 0, 0, 1], rules[:, 2:6]
+
+    def written(a: np.ndarray, b: np.ndarray) -> set[bytes]:
+        """Each pair from both of its ends."""
+        ends = (a, rules[:, 1], b, rules[:, 6]), (b, rules[:, 6], a, rules[:, 1])
+        rows = [np.column_stack([x[:, 3], s, y - x * [1, 1, 1, 0], t]) for x, s, y, t in ends]
+        return set(map(bytes, np.concatenate(rows)))
+
+    own = written(first, second)
+    for operation in model.crystal_operations if barred else ():
+        spend(cost.rows(4 * len(rules)))
+        if written(operation(first), operation(second)) != own:
+            raise ValueError("its barred pairs lack the symmetry of its model")
+
+
 def before_barred(
-    lattice: Lattice, orderings: Sequence[Ordering], barred: Sequence[Barred]
+    lattice: Lattice, orderings: Sequence[Ordering], barred: Matrix
 ) -> Sequence[Ordering]:
     """The orderings up to the first that holds a barred pair."""
     holding: list[bool] = []
     for supercell, run in groupby(orderings, lambda ordering: ordering.supercell):
-        pairs = _barred_pairs(lattice, supercell, barred)
-        holding += _holds_pair(occupations_on(supercell, run), pairs).tolist()
+        pairs = barred_pairs(lattice, supercell, barred)
+        holding += holds_pair(occupations_on(supercell, run), pairs).tolist()
     return orderings[: [*holding, True].index(True)]
 
 
-def _barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred]) -> np.ndarray:
+def barred_pairs(lattice: Lattice, supercell: Matrix, barred: Matrix) -> np.ndarray:
     """Each rule in each cell, as rows (site, species, site, species)."""
     cells = sites_of(supercell, 1)
     spend(cost.rows(len(barred) * len(cells)))
@@ -214,8 +230,8 @@ def _barred_pairs(lattice: Lattice, supercell: Matrix, barred: Sequence[Barred])
     return np.stack(columns, axis=2).reshape(-1, 4)
 
 
-def _holds_pair(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Whether each configuration has one of the `_barred_pairs`."""
+def holds_pair(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Whether each configuration has one of the `barred_pairs`."""
     spend(len(pairs) * (3e-6 + 5e-9 * len(rows)))
     holds = np.zeros(len(rows), dtype=bool)
     for a, s, b, t in pairs.tolist():

@@ -22,6 +22,7 @@ from ..model.work import spend
 from . import cost
 from .cell_energy import CellEnergy, Table, as_squares, cell_energy
 from .certificate import Certificate, Multipliers
+from .counting import barred_pairs, check_barred, holds_pair
 from .exact import SAFE, Mapper
 from .tree_kernel import UNFIXED, descend
 
@@ -70,9 +71,13 @@ def tree_bound(
     *rooms, last = map(search.room_below, tree.minima)
     own_rooms = dict(zip(classes(listed)[::-1], rooms[::-1], strict=True))
     enough = _FEWEST_LOWER + _LOWER_PER_ENTRY * max(len(listed), question.ranked)
+    check_barred(model, question.barred)
+    pairs = barred_pairs(model.lattice, supercell, question.barred)
     lower: list[np.ndarray] = []
     try:
         for rows, sums in search.leaves(last, mapper):
+            allowed = ~holds_pair(rows, pairs)
+            rows, sums = rows[allowed], sums[allowed]
             lower += list(rows[sums < [own_rooms.get(name, last) for name in classes(rows)]])
             if len(lower) >= enough:
                 break

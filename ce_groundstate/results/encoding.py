@@ -210,6 +210,7 @@ def encode_question(question: Question) -> dict[str, Any]:
         **({"site_counts": rules} if rules else {}),
         **({"ranked": question.ranked} if question.ranked else {}),
         **({"merged": merged} if merged else {}),
+        **({"barred": list(map(list, question.barred))} if question.barred else {}),
     }
 
 
@@ -260,7 +261,10 @@ def decode_question(data: dict[str, Any], species: int) -> Question:
     if len(set(members) & set(range(species))) < len(members) or any(not m[1:] for _, m in merged):
         raise ValueError("the merged species are not sets of the model's")
     ranked = integer(data.get("ranked", 0))
-    return Question(constraints, potentials, cell, tolerance, rules, ranked, merged)
+    barred = as_matrix(decode_sites(data.get("barred", []), 7))
+    if barred and not ranked:
+        raise ValueError("only a ranked list may bar pairs of atoms")
+    return Question(constraints, potentials, cell, tolerance, rules, ranked, merged, barred)
 
 
 def _encode_maps(operations: tuple[Operation, ...]) -> list[list[list[int]]]:

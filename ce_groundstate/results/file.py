@@ -14,7 +14,7 @@ from ..adapters.parsing.text import read_json
 from ..checks import MOST_RANKED
 from ..model.composition import CompositionSpace
 from ..model.hamiltonian import Hamiltonian
-from ..model.lattice import Lattice, as_matrix
+from ..model.lattice import Lattice
 from ..model.ordering import Ordering, Tiles
 from ..model.polytope import lower_hull
 from ..model.question import Question, claimed_facets, on_facet
@@ -134,24 +134,22 @@ def _ranking_keys(result: Ranking) -> dict[str, Any]:
     return {
         "vectors": result.vectors and list(map(list, result.vectors)),
         "configurations": result.configurations,
-        "barred": None if result.barred is None else list(map(list, result.barred)),
         "samples": samples,
     }
 
 
 def _ranking_fields(data: dict[str, Any], lattice: Lattice, question: Question) -> dict[str, Any]:
-    entries, rows = data.get("samples", []), data.get("barred")
+    entries = data.get("samples", [])
     pairs = zip(encoding.decode_orderings(entries, lattice), entries, strict=True)
     drawn = tuple(Sample(o, number(entry["energy"]), number(entry["weight"])) for o, entry in pairs)
     cell = question.supercell
     if not all(cell and sample.ordering.supercell == cell for sample in drawn):
         raise ValueError("a sample is not in its supercell")
-    barred = None if rows is None else as_matrix(encoding.decode_sites(rows, 7))
-    for p, s, *_, q, t in barred or ():
+    for p, s, *_, q, t in question.barred:
         if min(p, s, q, t) < 0 or s >= lattice.radices[p] or t >= lattice.radices[q]:
             raise ValueError("a barred pair names no species of the model")
     vectors = encoding.decode_vectors(data["vectors"], cell)
-    return {"vectors": vectors, "barred": barred, "drawn": drawn}
+    return {"vectors": vectors, "drawn": drawn}
 
 
 def decode(

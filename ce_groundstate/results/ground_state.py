@@ -15,7 +15,7 @@ from ..exceptions import InputError
 from ..model.equivalence import cell_classes
 from ..model.lattice import Matrix
 from ..model.ordering import Ordering, occupations_on
-from ..proof.counting import Barred, Configurations
+from ..proof.counting import Configurations
 from .result import Certified
 from .state import Phase, State
 
@@ -109,14 +109,11 @@ class Ranking(Minimum):
     ----------
     vectors
         The supercell as the user gave it, in the model's cell vectors.
-    barred
-        The pairs of atoms that split sites rule out, or None if an older file does not say.
     drawn
         What `samples` are made from.
     """
 
     vectors: Matrix | None = None
-    barred: tuple[Barred, ...] | None = None
     drawn: tuple[Sample, ...] = ()
 
     @cached_property
@@ -126,9 +123,9 @@ class Ranking(Minimum):
         Symmetry images count, so the `degeneracy` of all distinct orderings adds up to it. It is
         None with no supercell, or if split sites form a network that is too large to count.
         """
-        if self.question.supercell is None or self.barred is None:
+        if self.question.supercell is None:
             return None
-        return Configurations(self.model.lattice, self.question, self.barred).total
+        return Configurations(self.model.lattice, self.question).total
 
     @cached_property
     def states(self) -> tuple[State, ...]:

@@ -19,7 +19,7 @@ from ..exceptions import InputError, VerificationError
 from ..model.correlations import rounding_noise
 from ..model.work import TooMuchWork, limited
 from ..proof.check import Checked, check, ewald_allowance
-from ..proof.counting import before_barred
+from ..proof.counting import before_barred, check_barred
 from ..proof.exact import Mapper
 from ..proof.verdict import Gap, Verdict, check_allowed, check_distinct, energies_of, judge
 from .ensemble import Ensemble
@@ -149,7 +149,8 @@ def _verify_counts(result: Ranking, saved: dict[str, Any]) -> None:
         check_allowed(model.lattice, question, drawn)
         check_distinct(model, question, drawn)
     every = [*result.state_orderings, *drawn]
-    if len(before_barred(model.lattice, every, result.barred or ())) < len(every):
+    check_barred(model, question.barred)
+    if len(before_barred(model.lattice, every, question.barred)) < len(every):
         raise ValueError("an ordering holds a pair of atoms that it bars")
     slack = _EWALD_SLACK if model.ewald else 0.0
     for n, (sample, energy) in enumerate(zip(result.drawn, energies_of(model, drawn), strict=True)):

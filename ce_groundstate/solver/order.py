@@ -182,11 +182,12 @@ def rank(
     balance = request.constraints_of(model, (), None) if rounding.is_neutral(counts) else ()
     constraints = (*balance, *rounding.constraints(counts))
     potentials = (0.0,) * len(lattice.names)
-    question = Question(constraints, potentials, cell, float(options.tolerance), ranked=int(count))
     barred = tuple(rule for clash in clashes for rule in clash.rules)
-    drawn, short = draw_samples(model, question, barred, random, seed) if random else ((), [])
+    tolerance = float(options.tolerance)
+    question = Question(constraints, potentials, cell, tolerance, ranked=int(count), barred=barred)
+    drawn, short = draw_samples(model, question, random, seed) if random else ((), [])
     known = tuple(sample.ordering for sample in sorted(drawn, key=lambda s: s.energy)[:count])
-    fields = Search(model, question, replace(options, seeds=known)).ranking(barred)
+    fields = Search(model, question, replace(options, seeds=known)).ranking()
     if fields is None:
         if not clashes:
             raise InputError("No ordering was found. Give a supercell, or a longer time_limit.")
@@ -195,4 +196,4 @@ def rank(
             "or give `order` a smaller min_distance."
         )
     fields["notes"] = (*notes, *short, *fields.get("notes", ()))
-    return Ranking(**fields, vectors=vectors, barred=barred, drawn=drawn)
+    return Ranking(**fields, vectors=vectors, drawn=drawn)

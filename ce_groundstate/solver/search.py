@@ -26,7 +26,7 @@ from ..model.lattice import Lattice
 from ..model.ordering import Ordering
 from ..model.question import Question
 from ..proof.check import Checked
-from ..proof.counting import Barred, before_barred
+from ..proof.counting import before_barred
 from ..proof.verdict import Verdict, judge
 from ..results.ground_state import GroundState
 from ..results.hull import Hull
@@ -125,8 +125,8 @@ class Search:
             singles = tuple(ordering.primitive() for ordering in listed.orderings[:count])
             return GroundState(**self._fields(best.orderings, bounds), single_orderings=singles)
 
-    def ranking(self, barred: Sequence[Barred]) -> dict[str, Any] | None:
-        """The fields of a `Ranking`, which ends before the first ordering with a `barred` pair.
+    def ranking(self) -> dict[str, Any] | None:
+        """The fields of a `Ranking`, which ends before the first ordering with a barred pair.
 
         None is returned if no ordering was found, or if the lowest has such a pair.
         """
@@ -137,7 +137,7 @@ class Search:
                 orderings = best.orderings
             else:
                 orderings, bounds = self._rank_on_lattice()
-            orderings = list(before_barred(self.model.lattice, orderings, barred))
+            orderings = list(before_barred(self.model.lattice, orderings, self.question.barred))
             return self._fields(orderings, bounds) if orderings else None
 
     def _solve_supercell(self, best: BestOrderings) -> list[Checked]:

@@ -49,7 +49,7 @@ class Shortlist(Generic[Item]):
     """
 
     def __init__(self, count: int, noise: float, size: Callable[[Item], int]) -> None:
-        self._count = count
+        self.count = count
         self._noise = noise
         self._size = size
         self._by_class: dict[Hashable, tuple[float, int, tuple[float, Item]]] = {}
@@ -57,7 +57,7 @@ class Shortlist(Generic[Item]):
 
     def ceiling(self, joined: int = 0) -> float:
         """Only an ordering below this can join, after so many lower ones have."""
-        last = self._count - 1 - joined
+        last = self.count - 1 - joined
         if last < 0:
             return -math.inf
         return self.rows[last][0] - self._noise if last < len(self.rows) else math.inf
@@ -76,7 +76,7 @@ class Shortlist(Generic[Item]):
         finally:  # the time may run out between two candidates
             if new:
                 ranked = sorted((known | new).items(), key=lambda entry: entry[1][:2])
-                self._by_class = dict(ranked[: self._count])
+                self._by_class = dict(ranked[: self.count])
                 self.rows = [row for *_, row in self._by_class.values()]
         return bool(new)
 

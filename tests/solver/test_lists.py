@@ -200,10 +200,10 @@ def test_counts_and_draws_agree_with_brute_force(constraints, barred, monkeypatc
         clash = any((held == (rule[1], rule[6])).all(axis=1).any() for held, rule in pairs)
         if not clash and all(rule.holds(ordering.fractions(model.lattice)) for rule in rules):
             allowed.append(row)
-    question = Question(rules, (0.0,) * 5, supercell)
-    counted = Configurations(model.lattice, question, barred)
+    question = Question(rules, (0.0,) * 5, supercell, barred=tuple(barred))
+    counted = Configurations(model.lattice, question)
     monkeypatch.setattr(counting, "_MOST_FILLINGS", 8)
-    by_rejection = Configurations(model.lattice, question, barred)
+    by_rejection = Configurations(model.lattice, question)
     assert counted.total == len(allowed) and by_rejection.total in (None, len(allowed))
     for configurations in counted, by_rejection:
         draws = Counter(map(tuple, configurations.draw(40_000, np.random.default_rng(0)).tolist()))
@@ -228,8 +228,23 @@ def test_split_sites_are_kept_apart_in_counts_and_samples():
         assert state.weight == pytest.approx(state.degeneracy / len(apart))
         assert np.sort(state.structure.distance_matrix)[:, 1].min() > 1.5
     assert "with split sites kept apart" in result.summary() and cg.verify(result)
+
+
+def test_a_list_goes_on_past_the_energy_of_barred_orderings():
+    result = everything(split(1 / 3), (1, 1, 8))  # its last ones pile the charge up
+    assert sum(state.degeneracy for state in result.orderings) == result.configurations == 86515
+    assert result.proven and cg.verify(result)
+    fewer = {"below its claimed minimum": (), "lack the symmetry": result.question.barred[1:]}
+    for message, barred in fewer.items():
+        with pytest.raises(cg.VerificationError, match=message):
+            cg.verify(replace(result, question=replace(result.question, barred=barred)))
+
+
+def test_a_listed_ordering_may_hold_no_barred_pair():
+    result = cg.order(split(1 / 3), supercell=(1, 1, 2), min_distance=0, count=100)
+    barred = cg.order(split(1 / 3), supercell=(1, 1, 2)).question.barred
     with pytest.raises(cg.VerificationError, match="a pair of atoms that it bars"):
-        cg.verify(replace(result, barred=((0, 0, 0, 1, 0, 0, 0),)))
+        cg.verify(replace(result, question=replace(result.question, barred=barred)))
 
 
 def test_weighted_means_have_no_bias_where_plain_ones_do():
@@ -237,7 +252,7 @@ def test_weighted_means_have_no_bias_where_plain_ones_do():
     true = sum(state.degeneracy * state.energy for state in result.orderings) / 70
     means = []
     for seed in range(600):
-        drawn, _ = draw_samples(result.model, result.question, (), 4, seed)
+        drawn, _ = draw_samples(result.model, result.question, 4, seed)
         _, energies, weights = zip(*drawn, strict=True)
         means.append((np.dot(weights, energies), np.mean(energies)))
     weighted, plain = np.abs(np.mean(means, axis=0) - true) / np.std(means, axis=0) * 600**0.5

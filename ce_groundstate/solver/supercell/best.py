@@ -27,6 +27,7 @@ from ...model.lattice import Lattice, Matrix
 from ...model.ordering import MOST_VARIABLES, Ordering, cell_count, occupations_on
 from ...model.question import Question
 from ...proof.cell_energy import CellEnergy, cell_energy
+from ...proof.counting import Configurations, barred_pairs, holds_pair
 from ...proof.tree import equations_among, flatten
 from ...upper.enumeration import Shortlist
 from ...upper.fold import fold
@@ -72,6 +73,9 @@ class BestOrderings:
         self.is_large = cells * (lattice.radices - 1).sum() > _LARGE_CELL
         noise = rounding_noise([model], question.tolerance) * self.size
         self._list: Shortlist[np.ndarray] = Shortlist(self.count, noise, len)
+        self._barred: Shortlist[np.ndarray] = Shortlist(1, noise, len)
+        self._pairs = barred_pairs(lattice, self.supercell, question.barred)
+        self._degeneracies: dict[bytes, int] = {}
         self._generator = np.random.default_rng(0)
         self._start = _feasible(lattice, question, self.tallies)
         self._looked_beside: set[bytes] = set()
@@ -79,10 +83,27 @@ class BestOrderings:
 
     @property
     def found(self) -> list[tuple[float, np.ndarray]]:
-        """Their energies, as E - mu.x of the whole cell, and their configurations, lowest first."""
-        if not self._list.rows:  # not before, since the first energy of a large cell takes long
+        """Their energies, as E - mu.x of the whole cell, and their configurations, lowest first.
+
+        Until one is found that keeps split sites apart, it has the lowest that does not.
+        """
+        if not self._rows:  # not before, since the first energy of a large cell takes long
             self.offer(self._start[None])
-        return self._list.rows
+        return self._rows
+
+    @property
+    def is_barred(self) -> bool:
+        """Whether all that was found fills split sites together, so that no bound covers it."""
+        return self.found is self._barred.rows
+
+    @property
+    def _rows(self) -> list[tuple[float, np.ndarray]]:
+        return self._list.rows or self._barred.rows
+
+    @cached_property
+    def configurations(self) -> int | None:
+        """How many the question allows, if they can be counted."""
+        return Configurations(self.model.lattice, self.question).total
 
     @cached_property
     def polynomial(self) -> Polynomial:
@@ -104,7 +125,7 @@ class BestOrderings:
     @property
     def orderings(self) -> list[Ordering]:
         """Those of `found` so far, or else any that is allowed."""
-        rows = self._list.rows or [(0.0, self._start)]
+        rows = self._rows or [(0.0, self._start)]
         made_from, orderings = self._as_orderings
         if made_from is not rows:
             orderings = [Ordering(self.supercell, row.tolist()) for _, row in rows]
@@ -127,16 +148,26 @@ class BestOrderings:
         for species in range(self.tallies.shape[1]):
             net += (configurations == species) @ self.tallies[:, species]
         allowed = configurations[(net <= 0).all(axis=1)].astype(np.int8)
+        shortlist, apart = self._list, ~holds_pair(allowed, self._pairs)
+        if apart.any() or shortlist.rows:
+            allowed = allowed[apart]
+        else:
+            shortlist = self._barred
         if not len(allowed):
             return False
         energies = self._energies(allowed)
-        ascending = np.argsort(energies)[: np.count_nonzero(energies < self._list.ceiling())]
+        ascending = np.argsort(energies)[: np.count_nonzero(energies < shortlist.ceiling())]
         rows = allowed[ascending]
-        if self.count > 1:
-            names = cell_classes(self.model, self.supercell).of(rows)[0]
-        else:  # there is no need to tell them apart
-            names = [b""] * len(rows)
-        return self._list.offer(zip(energies[ascending].tolist(), names, rows, strict=True))
+        names, sizes = [b""] * len(rows), None  # a list of one has no need to tell them apart
+        if shortlist.count > 1:
+            names, sizes = cell_classes(self.model, self.supercell).of(rows)
+        joined = shortlist.offer(zip(energies[ascending].tolist(), names, rows, strict=True))
+        # A list that has them all is full, and no tree need go through the barred ones above it.
+        if sizes and len(self._pairs) and len(shortlist.rows) < self.count:
+            self._degeneracies.update(zip(names, sizes, strict=True))
+            if sum(self._degeneracies.values()) == self.configurations:
+                self.count = len(shortlist.rows)
+        return joined
 
     def offer_orderings(self, orderings: Iterable[Ordering]) -> None:
         """`offer` those that fit the cell."""

@@ -9,7 +9,6 @@ Pathak, Biometrika 51, 185, 1964).
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ...model.equivalence import cell_classes
 from ...model.hamiltonian import Hamiltonian
 from ...model.ordering import Ordering, cell_count
 from ...model.question import Question
-from ...proof.counting import Barred, Configurations
+from ...proof.counting import Configurations
 from ...proof.verdict import energies_of
 from ...results.ground_state import Sample
 
@@ -30,12 +29,12 @@ _TRIES_EACH = 20  # which are so many
 
 
 def draw_samples(
-    model: Hamiltonian, question: Question, barred: Sequence[Barred], count: int, seed: int
+    model: Hamiltonian, question: Question, count: int, seed: int
 ) -> tuple[tuple[Sample, ...], list[str]]:
     """So many orderings, in the order in which they appeared, and a note if they are fewer."""
     supercell = question.supercell
     assert supercell is not None
-    configurations = Configurations(model.lattice, question, barred)
+    configurations = Configurations(model.lattice, question)
     classes = cell_classes(model, supercell)
     sites = cell_count(supercell) * model.lattice.size
     generator = np.random.default_rng(seed)

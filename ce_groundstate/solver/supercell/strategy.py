@@ -10,6 +10,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -208,7 +209,7 @@ class SupercellStrategy:
         best = self.best
         if best.count == 1 or best.is_large:
             return False
-        total = Configurations(best.model.lattice, best.question).total
+        total = Configurations(best.model.lattice, replace(best.question, barred=())).total
         images = cell_classes(best.model, best.supercell).size
         return total is not None and total <= (_FEW + _FEW_PER_ENTRY * best.count) * images
 
@@ -263,7 +264,7 @@ class SupercellStrategy:
 
     def _is_proven(self) -> bool:
         best = self.best
-        if self._exact or not self.bounds or len(best.found) < best.count:
+        if self._exact or not self.bounds or len(best.found) < best.count or best.is_barred:
             return bool(self._exact)
         # Judging a long list takes seconds, so its last ordering is tried first.
         energy, row = best.found[-1]
@@ -275,6 +276,8 @@ class SupercellStrategy:
 
     def _lattice_leads(self) -> bool:
         """Whether the bound of the infinite lattice is above the cell's own."""
+        if self.best.is_barred:
+            return False
         lowest = [self.best.lowest]
         lattice = self._verdict(lowest, self._lattice_bounds)
         return lattice.lower_bound >= self._verdict(lowest, self.own_bounds).lower_bound
