@@ -101,7 +101,7 @@ def rank(case, model, generator, options):
         ranked=int(2 + choose(6)),
     )
     settings = Options(time_limit=options["time_limit"], workers=1, progress=False)
-    return cg.Ranking(**Search(model, question, settings).ranking(lambda _: True))
+    return cg.Ranking(**Search(model, question, settings).ranking())
 
 
 def is_ionic(seed):
