@@ -171,6 +171,11 @@ def mixture(name: str) -> Composition | None:
     return None
 
 
+def has_mixtures(lattice: Lattice) -> bool:
+    """Whether some site is left with its partial occupancies."""
+    return any(mixture(name) for name, _ in lattice.spectators)
+
+
 def symbol_of(species: AnySpecies) -> str:
     """A species' symbol, which is D or T for those isotopes. pymatgen's own is H for both."""
     name = getattr(species, "name", None)

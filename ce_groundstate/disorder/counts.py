@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from ..crystal.species import EXACT
+from ..crystal.species import EXACT, has_mixtures
 from ..exceptions import InputError
 from ..model.composition import Constraint
 from ..model.lattice import VACANCY
@@ -136,7 +136,7 @@ class Rounding:
         # An atom that may take several oxidation states leaves neutrality to the search.
         self._has_choice = any(len(names) > 1 for names in self._species)
         self._neutral = neutral and not self._exact and not self._has_choice
-        self._may_be_charged = problem.has_disorder
+        self._may_be_charged = has_mixtures(lattice)
 
     def _exclusive(self, clashes: Sequence[Clash]) -> set[tuple[int, int]]:
         """The pairs of sets whose sites all clash equally often, so that they fill at most one."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,6 @@ from ..crystal.host import HostSites, model_names
 from ..crystal.species import (
     charge_of,
     may_be_vacant,
-    mixture,
     mixture_name,
     name_of,
     names_of,
@@ -91,11 +90,6 @@ class Problem:
         atoms = (Fraction(x) * len(own.sublattices) for own in self.sets for *_, x in own.shares)
         return math.lcm(*(n.denominator for n in atoms))
 
-    @property
-    def has_disorder(self) -> bool:
-        """Whether some site is left with its partial occupancies."""
-        return any(mixture(name) for name, _ in self.model.lattice.spectators)
-
 
 def coulomb_problem(
     structure: Structure, groups: np.ndarray, symprec: float, disordered: Collection[int] = ()
@@ -130,10 +124,8 @@ def coulomb_problem(
     cell = tuple(ideal.cell)
     lattice = Lattice(tuple(species), cell, tuple(positions), tuple(spectators), ideal.source_cell)
     lattice = with_species(lattice, named)
-    means = [
-        (mixture_name(shares), sum(charge_of(kind) * as_fraction(x) for kind, x in shares.items()))
-        for shares in (occupancies(first[group]) for group in left)
-    ]
+    mixtures = [occupancies(first[group]) for group in left]
+    means = [(mixture_name(shares), _mean_charge(shares)) for shares in mixtures]
     lattice = replace(lattice, charges=(*lattice.charges, *means))
     for kind, name in named.items():
         if name not in lattice.atom_names:
@@ -153,6 +145,10 @@ def coulomb_problem(
     moved = _UPWARDS * ideal.moved
     note = f"Atoms were moved by up to {moved:.1e} A, to make the crystal's symmetry exact."
     return replace(problem, notes=(note,))
+
+
+def _mean_charge(shares: Mapping[Any, float]) -> Fraction:
+    return Fraction(sum(charge_of(kind) * as_fraction(x) for kind, x in shares.items()))
 
 
 def _spin(kind: Any) -> float | None:

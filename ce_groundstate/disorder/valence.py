@@ -141,7 +141,7 @@ def oxidised(
     ion that is, and none if the ladder is too short.
     """
     charges = dict(start)
-    missing = -sum(amounts[ion] * charges[ion] for ion in amounts)
+    missing = -Fraction(sum(amounts[ion] * charges[ion] for ion in amounts))
     for rung in sorted({rung for ion in amounts for rung, _ in ion.steps}):
         higher = {ion: Fraction(q) for ion in amounts for own, q in ion.steps if own == rung}
         room = {ion: amounts[ion] * (q - charges[ion]) for ion, q in higher.items() if amounts[ion]}

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..analysis.voltage import VoltageCurve
 from ..budget import is_out_of_memory
+from ..crystal.species import has_mixtures
 from ..crystal.units import Unit, given_unit
 from ..exceptions import InputError
 from ..results import encoding
@@ -210,7 +211,8 @@ def fill_items(
         for form, name in items[done].files.items():
             _save(folder / name, file_text(items[done], form))
         done += 1
-    if DATABASE in formats and any(item.state.model.lattice.cell for item in items):
+    lattices = (item.state.model.lattice for item in items)
+    if DATABASE in formats and any(own.cell and not has_mixtures(own) for own in lattices):
         write_database(folder / "ground_states.db", items[:done])
     items[done:] = [replace(item, files={}) for item in items[done:]]
     counts = {

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..crystal.species import elements, mixture
+from ..crystal.species import elements, has_mixtures
 from ..crystal.structures import atom_counts
 from ..crystal.units import Unit, amounts_of
 from ..exceptions import InputError
@@ -108,7 +108,7 @@ def has_atoms(state: State) -> bool:
 
 
 def _possible(state: State, formats: Sequence[str]) -> list[str]:
-    if formats and any(mixture(name) for name, _ in state.model.lattice.spectators):
+    if formats and has_mixtures(state.model.lattice):
         return ["cif"]  # no other format holds partial occupancies
     if has_atoms(state) or not formats:
         return [form for form in formats if form != DATABASE]

@@ -136,8 +136,10 @@ def test_a_site_left_disordered_counts_with_its_mean_charge(order, tmp_path):
     assert sorted({round(s.total_energy, 4) for s in result.orderings}) == sorted(energies)
     assert result.configurations == 120
 
-    files = result.write(tmp_path / "out", formats=["cif", "vasp"])
-    assert not [file for file in files if file.suffix == ".vasp"] and cg.verify(tmp_path / "out")
+    files = result.write(tmp_path / "out", formats=["cif", "vasp", "db"])
+    assert {file.suffix for file in files} == {".json", ".csv", ".cif"} and cg.verify(
+        tmp_path / "out"
+    )
     written = Structure.from_file(next(file for file in files if file.suffix == ".cif"))
     again = (cg.load_result(tmp_path / "out"), pickle.loads(pickle.dumps(result)))
     for structure in (written, *(other.structure for other in again)):
