@@ -161,6 +161,8 @@ class Charges:
         """Whether this is an alloy, or has no guess but mixes only atoms that would be alike."""
         if not all(ion.is_guess or not ion.lowest for ion in self._written):
             return False
+        if max(self.usual.values()) <= 0:  # an element, such as sulfur
+            return True
         mixed = {(f, ions) for f, ions in zip(self._fillings, self.ions, strict=True) if f.is_mixed}
         if not SALT_FORMERS & {ion.symbol for ion in self._written}:
             return not self.are_usual or any(

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -115,11 +116,10 @@ class Rounding:
         always = (self._shares > 1 - EXACT) & ~np.array([bool(name) for name in counted])
         self._counted = [*named, *np.eye(len(rows), dtype=int)[always]]
         everywhere = {name for name, _ in lattice.spectators}
-        self._kept = {  # the species that rounding could lose
-            atom: 1 * (np.array(self._atoms) == atom)
-            for atom in self._atoms
-            if not (atom in everywhere or self._exact)
-        }
+        totals = {atom: 1 * (np.array(self._atoms) == atom) for atom in self._atoms}
+        self._totals = list(totals.values())
+        # The species that rounding could lose.
+        self._kept = {} if self._exact else {a: totals[a] for a in totals if a not in everywhere}
 
         self._open = charges
         if charges is None:
@@ -190,18 +190,27 @@ class Rounding:
             if rest % (math.gcd(*charges) or 1):
                 return None
             conditions.append((np.array(charges, dtype=object), -rest, -rest))
-        atoms = np.rint(wanted).astype(int)
-        if not all(low <= row @ atoms <= high for row, low, high in conditions):
-            spread = self._uncertainties * sites
-            reach = np.maximum(np.maximum(_LARGEST_CHANGE * sites, _UNCERTAINTIES * spread), 1)
-            # Occupancies that are neutral to their decimals are right, and the cell is just small.
-            if neutral and self._is_balanced:
-                reach += _ATOMS_TO_BALANCE
-            seconds = max(self._deadline - time.monotonic(), _LEAST_SECONDS)
-            weights = 1 / (1 + (2 * spread) ** 2)  # rounding alone spreads a count by half an atom
-            reach = np.ones(len(sites)) if tight else reach
-            atoms = _least_squares(wanted, weights, reach, conditions, seconds)
-        if atoms is None or not all(low <= row @ atoms <= high for row, low, high in conditions):
+        spread = self._uncertainties * sites
+        reach = np.maximum(np.maximum(_LARGEST_CHANGE * sites, _UNCERTAINTIES * spread), 1)
+        if neutral and self._is_balanced:  # the occupancies are right, and the cell is just small
+            reach += _ATOMS_TO_BALANCE
+        # Rounding many sites one by one could add up to another formula, so their sums come first.
+        totals = [
+            (row, math.floor(row @ wanted + 1e3 * EXACT), math.ceil(row @ wanted - 1e3 * EXACT))
+            for row in self._totals
+            if row.sum() > 1 and not (neutral and (row @ spread))
+        ]
+        nearest = partial(
+            _least_squares,
+            wanted,
+            1 / (1 + (2 * spread) ** 2),  # rounding alone spreads a count by half an atom
+            np.ones(len(sites)) if tight else reach,
+            max(self._deadline - time.monotonic(), _LEAST_SECONDS),
+        )
+        atoms = nearest(conditions + totals)
+        if atoms is None and totals:
+            atoms = nearest(conditions)
+        if atoms is None:
             return None
         changes = np.abs(atoms / sites - self._shares)
         misfit = max(0.0, (changes - self._uncertainties).max())
@@ -283,8 +292,8 @@ class Rounding:
 
     def _holds(self, counts: Counts) -> bool:
         """Whether a cell is worth choosing. In a tiny one, any occupancy is within an atom."""
-        plain = self._solved(counts.cells, neutral=False)
-        return counts.misfit < _LARGEST_CHANGE or self._is_balanced or counts == plain
+        adapts = self._open is not None and bool(self._open.neutral({}))
+        return counts.misfit < _LARGEST_CHANGE or not self._neutral or self._is_balanced or adapts
 
     def constraints(self, counts: Counts) -> tuple[Constraint, ...]:
         """The counts as equations on the model's fractions."""
@@ -399,8 +408,9 @@ class Rounding:
         if abs(net := cells * self._net_charge) > EXACT:
             cause += f" As given, they leave a charge of {net:+.4g} in the cell."
         remedy = "Correct the occupancies or the counts=, or give charges= that balance"
-        if self._open and tried == cells:
-            remedy += f", such as {self._open.balancing(self.shares(plain))}"
+        if self._open:
+            shares = self.shares(plain) if tried == cells else {}
+            remedy += f", such as {self._open.balancing(shares)}"
         return InputError(" ".join(filter(None, [cause, better, f"{remedy}."])))
 
     def _too_close(self) -> InputError:
@@ -421,12 +431,17 @@ def _least_squares(
     wanted: np.ndarray,
     weights: np.ndarray,
     reach: np.ndarray,
-    conditions: Sequence[tuple[np.ndarray, float, float]],
     seconds: float,
+    conditions: Sequence[tuple[np.ndarray, float, float]],
 ) -> np.ndarray | None:
     """The nearest integers under linear conditions, with a 0/1 variable for each candidate."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
+    def obey(atoms: np.ndarray) -> bool:
+        return all(low <= row @ atoms <= high for row, low, high in conditions)
+
+    if obey(atoms := np.rint(wanted).astype(int)):
+        return atoms
     candidates = [
         (n, count)
         for n, (x, most) in enumerate(zip(wanted, reach, strict=True))
@@ -446,7 +461,10 @@ def _least_squares(
         ],
         options={"time_limit": seconds},
     )
-    return None if answer.x is None else chosen @ (counts * np.rint(answer.x).astype(int))
+    if answer.x is None:
+        return None
+    atoms = chosen @ (counts * np.rint(answer.x).astype(int))
+    return atoms if obey(atoms) else None
 
 
 def as_fractions(

@@ -43,6 +43,14 @@ def test_no_species_is_rounded_away(order, text, supercell, shape):
     assert "rounded" not in " ".join(order(text, shape).notes)
 
 
+def test_rounding_many_sites_keeps_the_formula(order):
+    places = "0 0 0", ".5 0 0", "0 .5 0", "0 0 .5", ".5 .5 .5"
+    cations = "Mg .7 Ca .3", "Mg .72 Ca .28", "Mg .68 Ca .32", "Mg .66 Ca .34"
+    text = c.family("6 7 8", "P 1", *places)(*cations, "O")
+    atoms = atoms_of(order(text, (2, 1, 1), charges={"O": -8}))
+    assert atoms["Mg"] == 5  # of 5.52, where each site alone would round its 1.4 down
+
+
 def test_max_atoms_does_not_double_a_dopant(order):
     result = order(c.salt("Mg .99 Ni .01", "O"), max_atoms=300)
     assert atoms_of(result) == {"Mg": 99, "Ni": 1, "O": 100}
@@ -229,11 +237,12 @@ def test_many_mixed_sites_do_not_list_the_corners_of_their_compositions(monkeypa
         (SPINEL, {"supercell": ONE, "pool": "Mg", "counts": {"Mg1": 2}}, "no count of its own"),
         (LFO, {"supercell": ONE, "max_atoms": 9}, "not both"),
         (LFO, {"max_atoms": 0}, "at least 1"),
+        (c.perovskite("Ca .5", "Ti4+", "O2-"), {"max_atoms": 9}, "leave a charge"),
         (LFO, {"max_atoms": 3}, "Raise max_atoms to 4"),
         (DOPED, {"max_atoms": 9}, "rounding would remove. Raise max_atoms"),
         (c.salt("Li+ .01042 Fe3+ .01042", "O2- .02083"), {"supercell": ONE}, "would remove"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_bad_options_are_named(order, text, options, message):
     with pytest.raises(cg.InputError, match=message):

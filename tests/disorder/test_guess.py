@@ -12,6 +12,13 @@ from tests.disorder.crystals import atoms_of
 
 ONE = (1, 1, 1)
 LSCF = c.perovskite("La .6 Sr .4", "Co .2 Fe .8", "O")
+BRONZE = c.family(
+    "2.83 2.83 10.9 90 90 120", "P 63/m m c", "0 0 .25", ".667 .333 .25", "0 0 0", ".333 .667 .09"
+)
+BY_LABEL = "loop_; _atom_type_symbol; _atom_type_oxidation_number; Fe1 3; Fe2 2; Ti1 4; O1 -2"
+TITANOMAGNETITE = c.spinel("Fe", "Fe .75 Ti .25", "O", a=8.42, more=BY_LABEL).replace(
+    ".255", ".257"
+)
 FAMILIES = {
     "NMC811": (c.layered("Li", "Ni .8 Mn .1 Co .1", "O"), (5, 2, 1), "Ni 23/8 Mn 4 Co 3"),
     "NMC622": (c.layered("Li", "Ni .6 Mn .2 Co .2", "O"), (5, 1, 1), "Ni 8/3 Mn 4 Co 3"),
@@ -82,8 +89,10 @@ def test_each_family_gets_its_usual_charges(order, name):
         ),
         (c.refined_argyrodite("Li1+ .56(6)", "Cl1-", "S2-", "P5+", "S2-"), ONE, None, -1008.5241),
         (c.refined_argyrodite("Li .56(6)", "Cl", "S", "P", "S"), ONE, None, -1008.5241),
+        (BRONZE("Na .25", "Na .5", "Co", "O"), (2, 2, 1), None, -936.2214),
+        (TITANOMAGNETITE, ONE, None, -1826.1346),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_energies_are_those_of_the_crystal_written_out(order, text, supercell, charges, energy):
     result = order(text, supercell, 60, charges=charges)
@@ -148,8 +157,9 @@ def test_a_doubtful_guess_is_a_question(order, text, supercell, message):
         (c.perovskite("Ne", "Ar .75 Kr .25", "Ne"), "Ar and Kr"),
         (c.perovskite("Pd", "H .75", "Pd"), "H and vacancies"),
         (c.perovskite("K", "Se .75 Te .25", "K"), "Se and Te"),
+        (c.perovskite("S", "S .75", "S", a=6), "S and vacancies"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 @pytest.mark.filterwarnings("ignore:No Pauling")
 def test_alloys_and_isovalent_mixtures_need_no_charges(order, text, tie):
