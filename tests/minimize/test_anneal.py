@@ -65,7 +65,7 @@ def test_neighbours_and_a_descent_see_every_move(radices):
     annealer, every, energies = random_cell(radices, 6)
     start = every[len(every) // 3 + 100]
     near = one_move_from(start, radices)
-    found = annealer.neighbours(start, 5, UNLIMITED)
+    found = annealer.neighbours(start, 5)
     assert energies[index(found, radices)] == pytest.approx(np.sort(energies[near])[:5])
     (end,) = annealer.quench(start, UNLIMITED)
     assert energies[index(end, radices)] == energies[one_move_from(end, radices)].min()
