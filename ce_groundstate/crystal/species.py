@@ -99,7 +99,6 @@ def with_elements(lattice: Lattice, symbols: Mapping[str, str]) -> Lattice:
 
 
 @lru_cache(maxsize=16)
-@lru_cache(maxsize=16)
 def stand_in_elements(lattice: Lattice) -> dict[str, str]:
     """For each abstract species an element the model does not use, for formats that need one."""
     from ase.data import chemical_symbols
