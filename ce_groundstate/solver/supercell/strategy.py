@@ -222,10 +222,15 @@ class SupercellStrategy:
             self._prove_by_scan()
         elif self._knows_lowest:  # which is all that the lattice's bound can show
             self._lattice_goes_on = False
-        elif seconds >= _LONG_TURN and self._lattice_goes_on:
+        elif seconds >= _LONG_TURN and self._lattice_goes_on and not self._needs_own_bound():
             allowed = min(_LATTICE_TURNS * seconds, _LATTICE_SHARE * budget.remaining)
             self._lattice_goes_on = self._try_lattice(allowed) and self._lattice_leads()
         return self._lattice_goes_on or scan_seconds < budget.remaining
+
+    def _needs_own_bound(self) -> bool:
+        """Only that can prove a list, so it goes first while its relaxation gains on pairs."""
+        gaining = self._branching is not None and not self._branching.stalled
+        return self.best.count > 1 and gaining and not self._many_body
 
     def _explore(self, seconds: float) -> None:
         """Look for lower orderings for about so long. Annealing goes on to the end of its run."""
