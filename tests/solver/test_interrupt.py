@@ -61,7 +61,7 @@ dumpfn(cg.{search}, time_limit=300, workers=2, checkpoint="saved.json"), "result
 def test_a_step_that_cannot_stop_is_left_behind(monkeypatch):
     warm_up_supercell()
     release = threading.Event()
-    monkeypatch.setattr(Branching, "branch", lambda *_: interrupt() or release.wait(300))
+    monkeypatch.setattr(Branching, "finish", lambda *_: interrupt() or release.wait(300))
     start = time.monotonic()
     with pytest.warns(UserWarning, match="Interrupted"):
         result = cg.find_ground_state(staircase(), supercell=[7, 3, 1], time_limit=300)
@@ -71,7 +71,7 @@ def test_a_step_that_cannot_stop_is_left_behind(monkeypatch):
 
 
 @pytest.mark.parametrize("fault", [MemoryError(), RuntimeError("can't start new thread")])
-@pytest.mark.parametrize("step", ["relax", "branch"])
+@pytest.mark.parametrize("step", ["relax", "finish"])
 def test_a_supercell_that_runs_out_of_memory(monkeypatch, step, fault):
     warm_up_supercell()
     monkeypatch.setattr(Branching, step, mock.Mock(side_effect=fault))
