@@ -146,7 +146,8 @@ class _Layout:
         self.squares = _squares(group, factors, rows)
         self.tables = [TableOverlaps(group, _thawed(sites)) for sites in blocks]
         self.index: dict[Name, int] = {}
-        self.orbits = [numbered(part.names, self.index) for part in (self.squares, *self.tables)]
+        lists = self.squares.names, *(tables.names for tables in self.tables)
+        self.orbits = [numbered(names, self.index) for names in lists]
         # A table's size, or four sites, bounds these products.
         a, m = group.functions([*self.index])
         ratios = np.column_stack([m.prod(axis=1), (a + 1).prod(axis=1)])

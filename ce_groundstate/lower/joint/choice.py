@@ -20,19 +20,22 @@ from ..orbits import orbit_keys
 from ..shapes import nearest_sites
 from .program import Block, as_block
 
-# Shares of the room, which is the total size of the chosen blocks.
-_LARGEST = 1 / 28  # for one block
-_LUMPS = 24 / 28  # for compact blocks of that size, before any merits are known
-_KEPT = 0.5  # for the best of the present blocks
+_LARGEST = 0.8
+"""One block's size is at most this power of the *room*, the total size of the chosen blocks. Even
+the least room must admit four sites of many species, since triplets alone leave twice the gap."""
+
+# Shares of the room.
+_LUMPS = 0.85  # for compact blocks of that size, before any merits are known
+_KEPT = 0.6  # for the best of the present blocks
 
 _MERIT_KEPT = 0.97  # the blocks that share the rest are dropped, even if there is room
-_SIZE_POWER = 0.3  # merit is divided by this power of the size, or large blocks crowd out the rest
+_SIZE_POWER = 0.5  # merit is divided by this power of the size, or large blocks crowd out the rest
 
 _OFFSPRING = 400  # that are tried
 _FROM_NOTHING = 0.1  # the odds that one begins as a single site,
 _SWAPPED = 0.3  # and the share that lose a site of their parent
 _NEIGHBOURS = 40  # of one of a block's sites, among which its next site is chosen
-_COMPACT, _LOOSE = 0.15, 0.5  # the scatter of their distances; many good blocks are not compact
+_COMPACT, _LOOSE = 0.15, 0.35  # the scatter of their distances; many good blocks are not compact
 
 
 def pays_to_revise(model: Hamiltonian) -> bool:
@@ -49,7 +52,7 @@ def choose(
 ) -> tuple[Block, ...]:
     """Blocks to go beside the `fixed` ones: the best of those with `merits`, and new ones."""
     worth = _best_blocks(model, merits)
-    choice = _Choice(model, _LARGEST * room, np.random.default_rng(seed))
+    choice = _Choice(model, room**_LARGEST, np.random.default_rng(seed))
     choice.bar(fixed)
     choice.admit(_padded([*worth]), _KEPT * room)
     choice.bar([*merits])

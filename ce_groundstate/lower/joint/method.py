@@ -42,7 +42,7 @@ _MOST_ROUNDING_LOSS = 0.015  # but no more than this of the gap after it
 _PROMISING = 0.9  # a size is tried unless none of the nearest facets got below this with it
 _NEIGHBOURS = 5  # facets differ, and trying a size in vain costs a third of the next
 _OUTCLASSED = 4.0  # if a size gets no nearer than this, larger ones will not catch up with blocks,
-_TELLING_SIZE = 2  # provided that it is at least this one
+_TELLING_SIZE = 1  # provided that it is at least this one
 
 _ROUNDS_PER_CHOICE = 3  # of blocks; the bound dips after each, and takes two to recover
 _MOST_ROUNDS_AT_ONCE = 18

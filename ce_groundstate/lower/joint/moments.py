@@ -206,7 +206,7 @@ class MomentMatrix:
 
 
 def _pairs_by_kind(kinds: np.ndarray) -> list[np.ndarray]:
-    """Each pair of orbits once, in groups [2, pair] with the same kinds. A pair of twins is apart."""
+    """Each pair (a, b) of orbits once, in groups [2, pair] of like kinds, with a = b apart."""
     pairs = np.argsort(kinds, kind="stable")[np.array(np.triu_indices(len(kinds)))]
     codes = pack(np.column_stack([*kinds[pairs], pairs[0] == pairs[1]]))
     return [pairs[:, codes == code] for code in np.unique(codes)]

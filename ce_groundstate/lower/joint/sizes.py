@@ -17,18 +17,20 @@ from ..shapes import SAME_DISTANCE, centres, nearest_sites, shell_ends, sites_fo
 from .moments import MomentMatrix
 from .program import Block, Program, as_block
 
-ENTRIES = (1e4, 3e4, 1e5, 3e5, 9e5, 2.7e6)
+ENTRIES = (3e4, 1e5, 3e5, 9e5, 2.7e6)
 """At each size, the entries of the moment matrix that symmetry leaves. Time goes as these."""
 
-ROOM = (2e4, 1e5, 2.4e5, 5e5, 9.2e5, 9.2e5)
+ROOM = (2e4, 7e4, 2.4e5, 7e5, 9e5)
 """At each size, the configurations of all the chosen blocks. A certificate lists each one."""
 
 _MOST_SITES = 600  # in the ball
 _SITES_PER_ROOT_ROW = 2.0  # n sites have n^2 / 2 pairs, so this leaves room to choose among them
+_SPARE_SHARE = 0.15  # of the rows, at most, for the single sites that this adds
 _SINGLE_ROWS = 300  # are always affordable, as a pair that the ball misses is counted at its worst,
 _SINGLE_SHARE = 0.6  # and more, up to this share of the rows
 
-_PAIR_LENGTH = 0.25
+_LEEWAY = 0.1  # of the rows; with many species, one orbit of pairs is a large share of them
+_PAIR_LENGTH = 0.1
 """How a pair's length counts beside its sites' mean distance from the centre. Little, because
 long pairs near the centre reach more clusters than short pairs far out."""
 
@@ -61,8 +63,7 @@ def fixed_parts(model: Hamiltonian, size: int) -> tuple[MomentMatrix, tuple[Bloc
     sites, distances = sites[:count], distances[:count]
     positions = cartesian(model.geometry, sites)
     lengths = np.linalg.norm(positions[:, None] - positions, axis=2)
-    functions = model.lattice.radices[sites[:, 3]] - 1
-    pairs = _product_pairs(functions, distances, lengths, rows - functions.sum())
+    pairs = _product_pairs(model, sites, distances, lengths, rows)
     blocks = _cluster_blocks(model, sites, lengths, min(2 * ENTRIES[size], _MOST_CONFIGURATIONS))
     return MomentMatrix(model, sites, pairs), tuple(as_block(model, block) for block in blocks)
 
@@ -75,23 +76,32 @@ def _whole_shells(values: np.ndarray, costs: np.ndarray, most: float) -> int:
 
 def _ball_size(model: Hamiltonian, sites: np.ndarray, distances: np.ndarray, rows: float) -> int:
     """Enough sites to hold every pair of the model, if the rows allow."""
-    wanted = max(sites_for_every_pair(model, sites), int(_SITES_PER_ROOT_ROW * math.sqrt(rows)))
-    radius = distances[min(wanted, len(sites)) - 1]
     functions = model.lattice.radices[sites[:, 3]] - 1
+    spare = min(_SITES_PER_ROOT_ROW * math.sqrt(rows), _SPARE_SHARE * rows / functions.mean())
+    radius = distances[min(max(sites_for_every_pair(model, sites), int(spare)), len(sites)) - 1]
     affordable = _whole_shells(distances, functions, max(_SINGLE_SHARE * rows, _SINGLE_ROWS))
     radius = min(radius, distances[max(affordable, 1) - 1])
     return int(np.count_nonzero(distances < radius + SAME_DISTANCE))
 
 
 def _product_pairs(
-    functions: np.ndarray, distances: np.ndarray, lengths: np.ndarray, rows: float
+    model: Hamiltonian, sites: np.ndarray, distances: np.ndarray, lengths: np.ndarray, rows: float
 ) -> np.ndarray:
-    """The pairs whose products are rows: the nearest to the centre and the shortest first."""
-    pairs = np.transpose(np.triu_indices(len(functions), 1))
+    """One of each orbit of pairs whose products are rows: the nearest and shortest that fit."""
+    functions = model.lattice.radices[sites[:, 3]] - 1
+    pairs = np.transpose(np.triu_indices(len(sites), 1))
+    moved = np.sort(stabiliser(sites, model.operations)[0][:, pairs], axis=2)
+    orbits = (moved @ [len(sites), 1]).min(axis=0)
+    _, first, copies = np.unique(orbits, return_index=True, return_counts=True)
+    pairs = pairs[first]
+    costs = (copies * functions[pairs].prod(axis=1)).tolist()
     remoteness = distances[pairs].mean(axis=1) + _PAIR_LENGTH * lengths[*pairs.T]
-    order = np.argsort(remoteness)
-    costs = functions[pairs[order]].prod(axis=1)
-    return pairs[order[: _whole_shells(remoteness[order], costs, rows)]]
+    taken, left = [], rows - functions.sum()
+    for n in np.argsort(remoteness, kind="stable").tolist():
+        if left > _LEEWAY * rows and costs[n] <= left + _LEEWAY * rows:
+            taken.append(n)
+            left -= costs[n]
+    return pairs[taken]
 
 
 def _distinct(model: Hamiltonian, blocks: np.ndarray) -> list[np.ndarray]:
