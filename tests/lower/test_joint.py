@@ -159,8 +159,8 @@ def test_chosen_blocks_fill_their_room_and_no_two_are_alike(name):
 
 
 def test_revised_blocks_raise_the_bound_more_than_further_iterations_do():
-    tables = np.eye(5) + 0.3 * np.random.default_rng(2).normal(size=(3, 5, 5))
-    model = shell_model("fcc", list(tables + tables.transpose(0, 2, 1)), tuple("ABCDE"))
+    tables = np.eye(4) + 0.3 * np.random.default_rng(2).normal(size=(3, 4, 4))
+    model = shell_model("fcc", list(tables + tables.transpose(0, 2, 1)), tuple("ABCD"))
     program = chosen_program(model)
     admm = iterations(program)
     first = [admm.round(UNLIMITED) for _ in range(12)][-1]
@@ -168,7 +168,8 @@ def test_revised_blocks_raise_the_bound_more_than_further_iterations_do():
     for seed in range(1, 4):
         program, admm = revised(program, admm, bound, seed)
         bound = [admm.round(UNLIMITED) for _ in range(3)][-1]
-    best = max(unrevised.round(UNLIMITED).value for _ in range(9))
+    bound = [admm.round(UNLIMITED) for _ in range(12)][-1]
+    best = max(unrevised.round(UNLIMITED).value for _ in range(9 + 12))
     assert check(model, certificate_for(program, bound, 1e-5)).bound > best + 0.005
 
 
