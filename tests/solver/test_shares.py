@@ -55,3 +55,8 @@ def test_the_joint_relaxation_joins_early_on_a_crowd_unless_blocks_prove_some_of
     gaps = [0.001] * 1000
     assert seconds_spent(Facets(*gaps), 20)["joint"] > 10
     assert seconds_spent(Facets(0, *gaps), 20) == {"blocks": 20}
+
+
+def test_the_joint_relaxation_joins_the_sooner_the_wider_the_gap():
+    joint = [seconds_spent(Facets(gap, gap), 25)["joint"] for gap in (0.02, 0.008, 0.002)]
+    assert joint[0] > joint[1] > joint[2] == 0

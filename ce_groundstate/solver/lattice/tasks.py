@@ -44,7 +44,7 @@ CROWD = 200
 
 _BLOCKS_ALONE_SECONDS = 2.0  # most small fits are proven by then
 _BLOCKS_FIRST_SECONDS = 30.0  # and most others that can be, by then,
-_FAR_OFF = 0.04  # unless a gap is still this share of the model's scale
+_FAR_OFF = 0.1  # unless a gap, as a share of the model's scale, times the seconds is above this
 _BLOCK_SHARES = (0.05, 0.9)  # after that, the least and the most of the time
 _SHARE_FOR_PROOFS = 2.0  # blocks get at least this times the proven fraction, or later its square
 
@@ -345,8 +345,9 @@ class Shares:
 
     def next_method(self, ready: Collection[str], tasks: FacetTasks) -> str:
         """Which of the methods that have something to do is due."""
-        far_off = max(task.closable for task in tasks) > _FAR_OFF * self._scale
+        far_off = max(task.closable for task in tasks) * self.seconds > _FAR_OFF * self._scale
         far_off |= CROWD < len(tasks.open) == len(list(tasks))  # and not one of them is proven
+        far_off |= self._gains["joint"] > _TRIAL_GAIN  # it has joined, and paid its way
         if self.seconds < (_BLOCKS_ALONE_SECONDS if far_off else _BLOCKS_FIRST_SECONDS):
             self._block_share, self._owed_to_joint = 1.0, 0.0
         else:
