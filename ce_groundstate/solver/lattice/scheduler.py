@@ -35,7 +35,7 @@ from .tasks import CROWD, FacetTask, FacetTasks, Outcome, Shares, raise_bound, u
 # The supercells' share of the time, by which bound seems to be the loose one.
 _CELL_SHARE = {"upper": 0.55, "unknown": 0.25, "lower": 0.15}
 _CELL_SHARE_WHILE_FINDING = 0.5  # while orderings that matter are still turning up
-_FIND_MATTERS = 0.25  # if it lowers the hull by this share of the median open gap
+_FIND_MATTERS = 0.08  # if it lowers the hull by this share of the median open gap
 _FINDING_LASTS = 1.5  # times the work that it took to get to the last such find,
 _FINDING_EXTRA_SECONDS = 1.0  # and this much more
 _LONG_AFTER_FINDING = 60.0  # seconds later, supercells get half their share
