@@ -58,7 +58,7 @@ def after_5_order_a_cif(result, anywhere, odd, rounded):
     assert result.orderings[0].space_group == anywhere.orderings[0].space_group == "I4_1/amd"
     assert odd.proven and odd.energy > result.energy + 0.01
     assert anywhere.proven and abs(anywhere.energy - result.energy) < 1e-6
-    assert rounded.structure.charge == 0 and "rounded" in rounded.notes[0]
+    assert rounded.structure.charge == 0 and any("rounded" in note for note in rounded.notes)
 
 
 def after_6_cathode_valences(hull, steps, started, model, calculated, state, refusal):

@@ -168,7 +168,7 @@ class BranchAndBound:
         if asymmetry > _ASYMMETRY * self._tolerance:
             group, asymmetry = energy.moved, Fraction(0)
         by_site = self._tallies.reshape(len(self._order), -1)
-        kinds = np.unique(by_site, axis=0, return_inverse=True)[1]
+        kinds = np.unique(by_site, axis=0, return_inverse=True)[1].ravel()
         return group[(kinds[group] == kinds).all(axis=1)], asymmetry
 
     @cached_property
