@@ -105,7 +105,7 @@ class Configurations:
                 tallies, share, sizes = np.unique(sums, False, True, True, axis=0)
                 new = _Kind([], tallies, sizes)
                 kind = kinds.setdefault((tallies.tobytes(), sizes.tobytes()), new)
-                known[looks] = kind, fillings[share.argsort(stable=True)]
+                known[looks] = kind, fillings[share.ravel().argsort(stable=True)]
             kind, fillings = known[looks]
             kind.units.append(_Unit(sites, fillings))
         return list(kinds.values())
