@@ -178,7 +178,9 @@ def test_one_element_may_be_both_anion_and_cation():
     nitrate = [[5, 5, 5], [6.25, 5, 5], [4.375, 6.08, 5], [4.375, 3.92, 5]]
     places = [*nitrate, [0, 0, 0], [2, 0, 0]]
     atoms = ["N", *"OOO", "N", {"Y": 0.5, "Ta": 0.5}]
-    crystal = Structure([[9, 0, 0], [0, 9, 0], [0, 0, 9]], atoms, places, coords_are_cartesian=True)
-    with pytest.warns(UserWarning, match="N_1 .5, O -2, N_3 -3, Y .3, Ta .5"):
+    labels = ["N1", "O1", "O2", "O3", "N2", "M1"]  # newer pymatgen adds a suffix in a supercell
+    cube = [[9, 0, 0], [0, 9, 0], [0, 0, 9]]
+    crystal = Structure(cube, atoms, places, coords_are_cartesian=True, labels=labels)
+    with pytest.warns(UserWarning, match=r"N1\S* .5, O -2, N2\S* -3, Y .3, Ta .5"):
         ordered = cg.CoulombOrderTransformation(workers=1).apply_transformation(crystal * (2, 1, 1))
     assert sorted(k.oxi_state for k in ordered.species if k.symbol == "N") == [-3, -3, 5, 5]
