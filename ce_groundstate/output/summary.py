@@ -185,14 +185,15 @@ def of_ranking(result: Ranking, unit: Unit) -> list[str]:
     sentences = [opening]
     total = result.configurations
     apart = ", with split sites kept apart" if result.question.barred else ""
-    if is_complete(result.orderings, total):
+    complete = is_complete(result.orderings, total)
+    if complete:
         sentences.append(
             f"There are no others: the degeneracies add up to all "
             f"{counted(total or 0, 'configuration')} of its atoms{apart}."
         )
     elif total:
         sentences.append(f"Its atoms have {large_number(total)} configurations{apart}.")
-    if len(result.orderings) < result.question.ranked and not is_complete(result.orderings, total):
+    if len(result.orderings) < result.question.ranked and not complete:
         sentences.append(f"No more were found, of the {result.question.ranked} asked for.")
 
     sentences.append(claim(result, unit))

@@ -85,10 +85,7 @@ class Crystal:
 
 
 def build(rows: list[Row], group: Group, cell: np.ndarray) -> Crystal:
-    """Apply the symmetry to each row, and join the rows that share a site.
-
-    Positions too close for an Ewald sum to tell apart are one site. Any others stay a split site.
-    """
+    """Apply the symmetry to each row, and join the rows that share a site."""
     crystal = Crystal(group, cell)
     taken, owners = np.empty((0, 3)), np.empty(0, int)
     moved, joined = {}, {}

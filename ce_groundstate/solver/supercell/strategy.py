@@ -204,12 +204,18 @@ class SupercellStrategy:
             self._earlier_bounds = self.own_bounds
             self._branching = None
 
+    @cached_property
+    def _leaves(self) -> int | None:
+        """The configurations that a tree may have to go through, barred ones included."""
+        best = self.best
+        return Configurations(best.model.lattice, replace(best.question, barred=())).total
+
     def _is_few(self) -> bool:
         """Whether the list is to hold a good part of all the orderings that there are."""
         best = self.best
         if best.count == 1 or best.is_large:
             return False
-        total = Configurations(best.model.lattice, replace(best.question, barred=())).total
+        total = self._leaves
         images = cell_classes(best.model, best.supercell).size
         return total is not None and total <= (_FEW + _FEW_PER_ENTRY * best.count) * images
 
